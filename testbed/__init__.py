@@ -1,0 +1,1 @@
+"""Quickest change detection in sensor networks that cannot afford to send every reading."""

@@ -1,0 +1,1 @@
+"""Figures of merit without running a network: exact, simulated, and searched over."""

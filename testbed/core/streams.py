@@ -1,0 +1,45 @@
+"""Random numbers addressed by seed, purpose, trial, slot and sensor.
+
+Nothing here has state: a draw is a hash of its address. So a result cannot depend on how sensors are
+split among actors or slots into blocks, and a replaced actor draws what the lost one would have.
+The hash is the SplitMix64 generator, read at the position of the sensor from a start set by the rest.
+"""
+
+from enum import IntEnum
+
+import numpy as np
+
+from testbed.core.arrays import Floats, Ints, Keys
+
+STRIDE = np.uint64(0x9E3779B97F4A7C15)
+
+
+class Purpose(IntEnum):
+    """Each purpose has a stream of its own. The numbers are part of what a seed means: never reuse one."""
+
+    READING = 1
+    COIN = 2
+    UPLINK = 3
+    DOWNLINK = 4
+
+
+def mix(bits: Keys) -> Keys:
+    """SplitMix64's output function. Written so that Numba can also compile it for one number."""
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+def branch(keys: Keys, index: Ints | int) -> Keys:
+    """Independent keys, one for each `index`, under `keys`. The two broadcast against each other."""
+    return mix(keys + (np.atleast_1d(index).astype(np.uint64) + np.uint64(1)) * STRIDE)
+
+
+def stream(seed: int, purpose: Purpose, trials: Ints) -> Keys:
+    """One key for each trial. A run of a network is trial 0. `branch` it by slot to draw."""
+    return branch(branch(mix(np.array([seed], np.uint64) + STRIDE), int(purpose)), trials)
+
+
+def uniform(keys: Keys, sensors: Ints) -> Floats:
+    """Draws strictly between 0 and 1, with a row for each key and a column for each sensor's number."""
+    return ((branch(keys[:, None], sensors) >> np.uint64(12)).astype(np.int64) + 0.5) * 2.0**-52

@@ -1,0 +1,1 @@
+"""What carries and counts the packets: the wire codec, the meters and the result."""

@@ -1,0 +1,1 @@
+"""Running a network, in one process or on Ray actors."""
