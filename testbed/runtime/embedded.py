@@ -1,0 +1,168 @@
+"""A private Ray on this machine: loopback only, quick to start, and gone without a trace.
+
+A plain `ray.init()` listens on the outside address, asks cloud metadata services where it is, and writes
+to the home directory. Ray has no public switch for some of that, so this is the one module that reaches
+into `ray._private`. Everything it changes there and in the environment is put back once Ray is up.
+"""
+
+import logging
+import os
+import secrets
+import site
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import ray
+from ray._private import ray_constants
+from ray._private.node import Node
+from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
+from ray.job_config import JobConfig
+
+from testbed.errors import RunError
+from testbed.runtime import janitor
+
+LONGEST_FOLDER = 34
+"""Ray adds up to 68 bytes for its sockets, and a socket's path may have 103."""
+
+IDLE_SERVICES = ("start_api_server", "start_monitor", "start_log_monitor")
+"""The dashboard, autoscaler and log forwarder have no work here, and take half of Ray's start-up."""
+
+SYSTEM_CONFIG = {
+    "enable_metrics_collection": False,
+    "task_events_report_interval_ms": 0,
+    "event_stats": False,
+    # By default Ray starts a worker for every core, needed or not, and the driver waits for them.
+    "prestart_worker_first_driver": False,
+    # The actors are the foreground job. Ray would run them at a low priority.
+    "worker_niceness": 0,
+    # A batch is read once, by one actor: sending it in the reply beats a trip through the object store.
+    "max_direct_call_object_size": 8 * 2**20,
+}
+
+
+@contextmanager
+def embedded_ray() -> Iterator[None]:
+    """Start a one-node Ray and connect to it. Its processes ignore the terminal's Ctrl-C."""
+    with _fresh_token_cache(), _scratch_folder() as folder:
+        try:
+            _start(folder)
+            yield
+        finally:
+            ray.shutdown()
+
+
+def private_environment(home: Path) -> dict[str, str]:
+    """The environment for Ray's processes that keeps them from probing the network. Prepares `home`."""
+    # With this file present Ray believes it knows its cloud, and does not ask the metadata services.
+    (home / "ray_bootstrap_config.yaml").write_text("{}\n")
+    return {
+        **{name: value for name, value in os.environ.items() if not name.startswith("RAY_")},
+        "HOME": str(home),
+        "USERPROFILE": str(home),
+        "PYTHONUSERBASE": site.getuserbase(),
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        "OMP_NUM_THREADS": "1",
+        "OPENBLAS_NUM_THREADS": "1",
+    }
+
+
+def connect(address: str, *, loopback: bool, **options: Any) -> None:
+    """`ray.init`, quietly. With `loopback`, Ray does not swap 127.0.0.1 for the outside address."""
+    with ExitStack() as stack:
+        stack.enter_context(_environment(dict(os.environ)))
+        stack.enter_context(_replaced(ray_constants, "RAY_DISABLE_FAILURE_SIGNAL_HANDLER", True))
+        # Under `uv run`, Ray would upload the working directory and build an environment for each worker.
+        stack.enter_context(_replaced(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False))
+        if loopback:
+            stack.enter_context(_replaced(ray_constants, "ENABLE_RAY_CLUSTER", False))
+        ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
+
+
+def _start(folder: Path) -> None:
+    # The token keeps this machine's other users out. Without one, Ray would store its own in the home.
+    environment = {**private_environment(folder), "RAY_AUTH_TOKEN": secrets.token_hex(32)}
+    # Workers import what the driver would, and not whatever lies in the working directory.
+    job = JobConfig(_client_job=True, _py_driver_sys_path=[str(Path(entry).absolute()) for entry in sys.path])
+    with ExitStack() as stack:
+        stack.enter_context(_environment(environment))
+        for service in IDLE_SERVICES:
+            stack.enter_context(_replaced(Node, service, lambda *_, **__: None))
+        try:
+            connect(
+                "local",
+                loopback=True,
+                include_dashboard=False,
+                num_gpus=0,
+                resources={"TPU": 0},  # finding TPUs is another call to a metadata service
+                job_config=job,
+                _temp_dir=str(folder),
+                _system_config=dict(SYSTEM_CONFIG),
+            )
+        except Exception as error:
+            raise RunError(
+                f"The embedded Ray did not start: {error} `--runtime local` works without Ray."
+            ) from error
+
+
+@contextmanager
+def _scratch_folder() -> Iterator[Path]:
+    """A private folder with a short path, which a janitor process removes if this one is killed."""
+    folder = os.path.realpath(tempfile.mkdtemp(prefix="testbed-"))
+    if sys.platform != "win32" and (len(os.fsencode(folder)) > LONGEST_FOLDER or " " in folder):
+        Path(folder).rmdir()
+        folder = os.path.realpath(tempfile.mkdtemp(prefix="testbed-", dir="/tmp"))
+    with subprocess.Popen(
+        [sys.executable, "-P", janitor.__file__, folder],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+    ) as watcher:
+        try:
+            yield Path(folder)
+        finally:
+            # Shutting down misses workers that are still starting, and all of a start-up cut short.
+            janitor.sweep(folder)
+            watcher.kill()
+
+
+@contextmanager
+def _fresh_token_cache() -> Iterator[None]:
+    """Ray reads its token once a process. Ours must not linger for a Ray that the caller starts later."""
+    AuthenticationTokenLoader.instance().reset_cache()
+    try:
+        yield
+    finally:
+        AuthenticationTokenLoader.instance().reset_cache()
+
+
+@contextmanager
+def _environment(variables: Mapping[str, str]) -> Iterator[None]:
+    before = dict(os.environ)
+    _become(variables)
+    try:
+        yield
+    finally:
+        _become(before)
+
+
+def _become(variables: Mapping[str, str]) -> None:
+    for name in os.environ.keys() - variables.keys():
+        del os.environ[name]
+    os.environ.update({name: value for name, value in variables.items() if os.environ.get(name) != value})
+
+
+@contextmanager
+def _replaced(owner: object, name: str, value: object) -> Iterator[None]:
+    before = getattr(owner, name, None)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, before)

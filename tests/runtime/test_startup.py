@@ -1,0 +1,149 @@
+"""Start-up is tested in child processes, since this one may already be connected to the shared Ray."""
+
+import json
+import os
+import re
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+
+from testbed.errors import InputError
+from testbed.runtime.startup import ray_session
+
+SESSION = """
+import json, os, signal, sys, time
+import psutil
+{before}
+from testbed.runtime.startup import ray_session
+
+found = dict(os.environ), signal.getsignal(signal.SIGTERM)
+with ray_session():
+    import ray
+    worker = ray.get(ray.remote(lambda: os.getpid()).remote())
+    children = psutil.Process().children(recursive=True)
+    sockets = [c for p in [psutil.Process(), *children] for c in p.net_connections() if c.status == "LISTEN"]
+    print(json.dumps(dict(
+        worker=worker,
+        processes=[child.pid for child in children],
+        listening=[c.laddr.ip for c in sockets],
+        folder=psutil.Process(worker).environ()["HOME"],
+    )), flush=True)
+    {inside}
+assert found == (dict(os.environ), signal.getsignal(signal.SIGTERM))
+"""
+
+
+def start(before="", inside="", prefix=(), **options):
+    command = [*prefix, sys.executable, "-c", SESSION.format(before=before, inside=inside)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen(command, text=True, start_new_session=True, **pipes, **options)
+
+
+def leftovers(report):
+    def alive(pid):
+        try:
+            return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    return [*filter(alive, report["processes"]), *filter(Path.exists, [Path(report["folder"])])]
+
+
+def can_trace():
+    return shutil.which("strace") and subprocess.run(["strace", "-o", os.devnull, "true"]).returncode == 0
+
+
+def test_embedded_ray_keeps_to_loopback_and_leaves_everything_as_found(tmp_path):
+    home, temp, calls = tmp_path / "home", tmp_path / ("long" * 30), tmp_path / "calls"
+    home.mkdir()
+    temp.mkdir()
+    (home / "numpy.py").write_text("raise SystemExit('workers must not import from the working directory')")
+    strace = ["strace", "-f", "--seccomp-bpf", "-e", "trace=connect,bind,sendto", "-o", calls]
+    with socket.create_server(("127.0.0.1", 0)) as stray:
+        stray_address = f"127.0.0.1:{stray.getsockname()[1]}"
+        variables = {"HOME": home, "TMPDIR": temp, "RAY_ADDRESS": stray_address, "PYTHONSAFEPATH": "1"}
+        prefix = strace if can_trace() else ()
+        driver = start("import ray", prefix=prefix, env=os.environ | variables, cwd=home)
+        out, err = driver.communicate(timeout=120)
+    assert (driver.returncode, err) == (0, "")
+    report = json.loads(out)
+    assert report["worker"] in report["processes"]
+    assert leftovers(report) == []
+    assert [path.name for path in (*home.iterdir(), *temp.iterdir())] == ["numpy.py"]
+    addresses = set(report["listening"])
+    if prefix:
+        addresses |= set(re.findall(r'(?:inet_addr\(|AF_INET6, )"([^"]+)"', calls.read_text()))
+    assert {"127.0.0.1"} <= addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
+
+
+SURVIVE_CTRL_C = """
+    try:
+        print("ready", flush=True)
+        time.sleep(60)
+    except KeyboardInterrupt:
+        print(ray.get(ray.remote(lambda: "still here").remote()), flush=True)
+    time.sleep(60)
+"""
+
+
+def test_ray_survives_ctrl_c_and_goes_on_sigterm():
+    with start("signal.signal(signal.SIGINT, signal.default_int_handler)", SURVIVE_CTRL_C) as driver:
+        report = json.loads(driver.stdout.readline())
+        driver.stdout.readline()
+        os.killpg(driver.pid, signal.SIGINT)
+        assert driver.stdout.readline() == "still here\n"
+        driver.terminate()
+        assert driver.stderr.read() == ""
+    assert leftovers(report) == []
+
+
+def test_a_killed_driver_leaves_nothing():
+    with start(inside="time.sleep(60)") as driver:
+        report = json.loads(driver.stdout.readline())
+        driver.kill()
+    deadline = time.monotonic() + 30
+    while leftovers(report) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    assert leftovers(report) == []
+
+
+def test_the_callers_ray_is_used_and_left_running(shared_ray):
+    import ray
+
+    address = ray.get_runtime_context().gcs_address
+    for given in (None, address):
+        with ray_session(given):
+            assert ray.get_runtime_context().gcs_address == address
+    assert ray.is_initialized()
+    with pytest.raises(InputError, match="already connected"), ray_session("127.0.0.1:1"):
+        pass
+
+
+JOIN = """
+import sys
+from testbed.errors import TestbedError
+from testbed.runtime.startup import ray_session
+for address in sys.argv[1:]:
+    try:
+        with ray_session(address):
+            print("joined")
+    except TestbedError as error:
+        print(type(error).__name__, error)
+"""
+
+
+def test_a_wrong_address_is_refused_by_name():
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        closed = f"127.0.0.1:{unused.getsockname()[1]}"
+        command = [sys.executable, "-c", JOIN, closed, "no-port", "http://127.0.0.1:80", "127.0.0.1:99999"]
+        dead, *malformed = subprocess.check_output(command, text=True, timeout=60).splitlines()
+    assert dead.startswith(f"RunError No Ray cluster answers at '{closed}'")
+    assert [line.split()[0] for line in malformed] == ["InputError"] * 3
