@@ -1,0 +1,37 @@
+"""A network that is ready to run: everything a scenario says, checked and turned into arrays."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from testbed.core.arrays import Mask
+from testbed.core.energy import Radio
+from testbed.core.link import Link
+from testbed.core.roster import Roster
+from testbed.core.scheme import Scheme, Sensors
+from testbed.core.whitening import Whitening
+
+
+@dataclass(frozen=True)
+class Network:
+    roster: Roster
+    sensors: Sensors
+    affected: Mask
+    """The sensors whose readings follow f1 after a simulated change."""
+    scheme: Scheme
+    threshold: float
+    change_slot: int | None
+    seed: int
+    link: Link | None
+    """None is an ideal radio."""
+    whitening: Whitening | None
+    """Applied to readings from outside. Simulated ones are drawn white."""
+    radio: Radio
+
+    @property
+    def size(self) -> int:
+        return self.sensors.network_size
+
+    @cached_property
+    def sensors_remember(self) -> bool:
+        """Whether sensors keep a memory, which an alarm must tell them to restart."""
+        return bool(self.scheme.sensor_rule(self.sensors.take(slice(1))).start())

@@ -1,0 +1,1 @@
+"""Stubs generated from protos/testbed/v1 by `make stubs`."""
