@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import ray
-from ray._private import ray_constants
+from ray._private import ray_constants, services
 from ray._private.node import Node
 from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 from ray.job_config import JobConfig
@@ -48,7 +48,7 @@ SYSTEM_CONFIG = {
 @contextmanager
 def embedded_ray() -> Iterator[None]:
     """Start a one-node Ray and connect to it. Its processes ignore the terminal's Ctrl-C."""
-    with _fresh_token_cache(), _scratch_folder() as folder:
+    with _fresh_token_cache(), scratch_folder() as folder:
         try:
             _start(folder)
             yield
@@ -84,6 +84,17 @@ def connect(address: str, *, loopback: bool, **options: Any) -> None:
         ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
 
 
+def nearby_address() -> str:
+    """What "auto" stands for: RAY_ADDRESS, or else the cluster that this machine is a node of."""
+    try:
+        return str(services.get_ray_address_from_environment("auto", None))
+    except ConnectionError:
+        raise RunError(
+            "No Ray cluster was found for the address 'auto'. Give HOST:PORT, set RAY_ADDRESS, "
+            "or leave the address out to use an embedded Ray."
+        ) from None
+
+
 def _start(folder: Path) -> None:
     # The token keeps this machine's other users out. Without one, Ray would store its own in the home.
     environment = {**private_environment(folder), "RAY_AUTH_TOKEN": secrets.token_hex(32)}
@@ -111,7 +122,7 @@ def _start(folder: Path) -> None:
 
 
 @contextmanager
-def _scratch_folder() -> Iterator[Path]:
+def scratch_folder() -> Iterator[Path]:
     """A private folder with a short path, which a janitor process removes if this one is killed."""
     folder = os.path.realpath(tempfile.mkdtemp(prefix="testbed-"))
     if sys.platform != "win32" and (len(os.fsencode(folder)) > LONGEST_FOLDER or " " in folder):

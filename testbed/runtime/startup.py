@@ -88,16 +88,15 @@ def _keeping_sigterm_handler() -> Iterator[None]:
 def _joined(address: str) -> Iterator[None]:
     import ray
 
-    from testbed.runtime.embedded import connect
+    from testbed.runtime.embedded import connect, nearby_address
 
-    loopback = False
-    if address != "auto":
-        host, port = _host_and_port(address)
-        loopback = _is_loopback(host)
-        _check_head_answers(address, host, port)
+    if address == "auto":
+        address = nearby_address()
+    host, port = _host_and_port(address)
+    _check_head_answers(address, host, port)
     try:
         try:
-            connect(address, loopback=loopback)
+            connect(address, loopback=_is_loopback(host))
         except Exception as error:
             raise RunError(f"Could not join the Ray cluster at {address!r}: {error}") from error
         yield
