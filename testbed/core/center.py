@@ -55,7 +55,7 @@ class FusionCenter(Stateful):
         return passage, self.conclude(slot, self.rule.step(self.memories["rule"], received))
 
     def receive(self, slot: int, sent: Transmission) -> tuple[Passage, Reception]:
-        """Pass a slot over the link. Silence tells no index, so sensors are taken to hold the one in force."""
+        """Pass a slot over the link. Silence tells no index, so all are taken to hold the one in force."""
         packets, absent = sent.packets, sent.missing
         passage = Passage(packets.send, {})
         if self.uplink:

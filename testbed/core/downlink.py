@@ -50,7 +50,7 @@ class Downlink:
         }
 
     def carry(self, memory: Memory, slot: int, feedback: Feedback, dead: Mask | None) -> Feedback:
-        """What each sensor hears between this slot and the next. A broadcast that was overtaken is ignored."""
+        """What each sensor hears between this slot and the next. An overtaken broadcast is ignored."""
         due = memory["due"]
         ring = due.shape[2]
         now = slot % ring

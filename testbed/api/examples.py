@@ -1,0 +1,8 @@
+"""`testbed examples`."""
+
+from testbed.scenario.files import bundled
+
+
+def examples() -> dict[str, str]:
+    """The text of each bundled scenario, by the name that every command takes for it."""
+    return {name: path.read_text(encoding="utf-8") for name, path in bundled().items()}

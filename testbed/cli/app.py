@@ -1,0 +1,78 @@
+"""The `testbed` command, and the exit code for each kind of failure."""
+
+import logging
+import os
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated
+
+import typer
+
+from testbed.cli.printing import warn
+from testbed.errors import InputError, TestbedError
+
+# Each is a module here with a function `command`, which imports the work only when it is called.
+COMMANDS = (
+    "run",
+    "replay",
+    "evaluate",
+    "design",
+    "sweep",
+    "compare",
+    "reproduce",
+    "fit",
+    "serve",
+    "feed",
+    "examples",
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(version("cusum-testbed"))
+        raise typer.Exit
+
+
+def _about(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Quickest change detection in sensor networks that cannot afford to send every reading.
+
+    Start with: testbed run paper --out out/paper
+    """
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(
+        callback=_about,
+        no_args_is_help=True,
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    )
+    for name in COMMANDS:
+        if find_spec(f"testbed.cli.{name}"):  # TEMPORARY
+            app.command(name)(import_module(f"testbed.cli.{name}").command)
+    return app
+
+
+def main() -> None:
+    # The matrices here are small, and idle BLAS threads would take cores from the actors.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    log = logging.getLogger("testbed")
+    log.addHandler(logging.StreamHandler(sys.stderr))
+    log.setLevel(logging.INFO)
+    try:
+        build_app()(prog_name="testbed")
+    except TestbedError as error:
+        warn(str(error), "error")
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except MemoryError:
+        warn("Out of memory. Use fewer sensors or trials, or a larger machine.", "error")
+        sys.exit(1)

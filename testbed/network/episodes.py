@@ -1,0 +1,44 @@
+"""Reading a list of alarms."""
+
+from bisect import bisect_left
+from collections.abc import Sequence
+
+from testbed.core.roster import Roster
+from testbed.errors import InputError
+from testbed.network.journal import Journal
+from testbed.network.result import Detection, Episode
+
+EPISODE_GAP = 20
+
+
+def check_gap(gap: int) -> None:
+    if gap < 1:
+        raise InputError(f"--episode-gap must be at least 1, not {gap}.")
+
+
+def spans(alarms: Sequence[int], gap: int = EPISODE_GAP) -> list[range]:
+    """The positions in `alarms` of each episode: a run of alarms fewer than `gap` slots apart."""
+    starts = [k for k in range(len(alarms)) if k == 0 or alarms[k] - alarms[k - 1] >= gap]
+    return [range(start, stop) for start, stop in zip(starts, [*starts[1:], len(alarms)], strict=False)]
+
+
+def episodes(journal: Journal, roster: Roster, gap: int) -> list[Episode]:
+    alarms = journal.alarms
+    return [
+        Episode(
+            first=alarms[span[0]],
+            last=alarms[span[-1]],
+            alarms=len(span),
+            began=journal.onsets[span[0]],
+            drivers=[roster[sensor] for sensor in journal.drivers.get(alarms[span[0]], ())],
+        )
+        for span in spans(alarms, gap)
+    ]
+
+
+def detection(journal: Journal, change_slot: int) -> Detection:
+    early = bisect_left(journal.alarms, change_slot)
+    if early == len(journal.alarms):
+        return Detection(change_slot, early, None, None, None)
+    alarm = journal.alarms[early]
+    return Detection(change_slot, early, alarm, alarm - change_slot + 1, journal.onsets[early])

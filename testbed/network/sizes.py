@@ -1,0 +1,43 @@
+"""The encoded size of one packet or broadcast, worked out without encoding it. Tests hold it to protobuf."""
+
+import numpy as np
+
+from testbed.core.arrays import Ints, Mask
+from testbed.core.downlink import Feedback
+from testbed.core.scheme import Payload
+
+_VARINT_STEPS = np.array([1, *(2 ** (7 * k) for k in range(1, 9))])
+_STRATEGY_BYTES = 2
+_DOUBLE_BYTES = 9
+
+
+def _field_bytes(number: Ints | int) -> Ints:
+    """A varint field: its tag and its digits, or nothing for 0."""
+    digits = _VARINT_STEPS.searchsorted(number, side="right")
+    return np.asarray(digits + (digits > 0))
+
+
+def address_bytes(sensors: Ints) -> Ints:
+    """The part of a CensoredSample that depends on the sensor."""
+    return _field_bytes(sensors)
+
+
+def body_bytes(slot: Ints | int, payload: Payload) -> Ints:
+    """The part of a CensoredSample that all the packets of a slot have in common."""
+    return _field_bytes(slot) + (_STRATEGY_BYTES + (2 if payload == "bit" else _DOUBLE_BYTES))
+
+
+def backlog_bytes(earlier_count: Ints) -> Ints:
+    """The part of a CensoredSample that holds its earlier readings."""
+    return _field_bytes(8 * earlier_count) + 8 * earlier_count
+
+
+def update_bytes(slot: Ints | int, strategy: Ints, restart: Mask | bool, valued: Mask | bool) -> Ints:
+    """The size of the StrategyUpdate that follows `slot`."""
+    return _field_bytes(slot + 1) + 2 * (strategy > 0) + 2 * restart + _DOUBLE_BYTES * valued
+
+
+def feedback_bytes(slot: int, said: Feedback) -> Ints:
+    """The bytes broadcast after `slot`, for each copy."""
+    size: Ints = said.broadcast * update_bytes(slot, said.strategy, said.restart, ~np.isnan(said.value))
+    return size[:, 0]

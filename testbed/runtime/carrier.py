@@ -1,0 +1,28 @@
+"""What a runtime does for the driver: carry messages between the core's two sides, a leg at a time."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from testbed.core.arrays import Floats
+from testbed.core.scheme import Memory
+from testbed.network.result import ActorInfo
+from testbed.network.trace import Trace
+
+
+@dataclass(frozen=True)
+class Leg:
+    """A stretch of slots. Between legs the driver writes the trace, shows progress and heeds Ctrl-C."""
+
+    slots: range
+    stop_at_alarm: bool
+    readings: Floats | None = None
+    """Shape (slots, sensors). None simulates them."""
+
+
+class Carrier(Protocol):
+    def advance(self, leg: Leg) -> Trace: ...
+
+    def counts(self, slots: int) -> Memory:
+        """What `Account` needs, after `slots` slots in all."""
+
+    def actors(self) -> list[ActorInfo]: ...

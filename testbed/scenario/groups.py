@@ -1,0 +1,62 @@
+"""A [[sensors]] table: a group of like sensors."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from pydantic import ConfigDict, Field, field_validator, model_validator
+
+from testbed.core.laws import Law
+from testbed.scenario.links import GroupLink
+from testbed.scenario.table import Count, Flag, Table
+from testbed.scenario.varying import Varying, expand
+from testbed.scenario.whitening import Whiten
+
+
+class LawTable(Table):
+    """`dist`, and that law's own parameters."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Varying] = Field(init=False)
+
+    dist: Any
+
+    @model_validator(mode="before")
+    @classmethod
+    def _thaw(cls, given: Any) -> Any:
+        if isinstance(given, Mapping | LawTable) or not hasattr(given, "rvs"):
+            return given
+        law = Law.from_frozen(given if hasattr(given, "dist") else given())
+        return {"dist": law.dist, **law.parameters}
+
+    @field_validator("dist")
+    @classmethod
+    def _is_a_law(cls, dist: Any) -> Any:
+        if not isinstance(dist, str) and not hasattr(dist, "rvs"):
+            raise ValueError(f'must name a scipy.stats law, such as "norm", not {dist!r:.60}.')
+        return dist
+
+    def build(self, count: int, where: str) -> Law:
+        parameters = self.__pydantic_extra__.items()
+        return Law(self.dist, {key: expand(spec, count, f"{where}.{key}") for key, spec in parameters})
+
+
+class Group(Table):
+    name: Annotated[str, Field(strict=True, min_length=1, max_length=200)]
+    count: Count = 1
+    f0: LawTable
+    f1: LawTable
+    rates: tuple[Varying, ...] | None = None
+    affected: Flag = True
+    link: GroupLink | None = None
+    whiten: Whiten | None = None
+
+    @field_validator("name")
+    @classmethod
+    def _is_printable(cls, name: str) -> str:
+        if not name.strip() or not name.isprintable():
+            raise ValueError("must be visible text on one line. Rename the group.")
+        return name
+
+    @property
+    def where(self) -> str:
+        return f"sensors[{self.name!r}]"
