@@ -1,1 +1,1 @@
-"""Reading recordings, and fitting scenarios to them."""
+"""Fitting scenarios to recordings, and judging detectors on them."""

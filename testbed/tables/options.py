@@ -1,0 +1,72 @@
+"""What a user can say about a recording, where the file does not say it itself."""
+
+import codecs
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from testbed.errors import RecordingError, suggest
+
+SEPARATORS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
+DECIMAL_MARKS = {"point": ".", "comma": ","}
+DATE_ORDERS = ("day-first", "month-first")
+NO_COLUMN = "none"
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """How to read a recording. Whatever is left as None is worked out from the file."""
+
+    encoding: str | None = None
+    separator: str | None = None
+    """One character, or `tab`, `semicolon`, `pipe`, `comma` or `space`."""
+    decimal: str | None = None
+    """`point` or `comma`."""
+    header: bool | None = None
+    skip_lines: int = 0
+    time_column: str | None = None
+    """The column that holds each row's time, or `none`."""
+    id_column: str | None = None
+    """In a file with a row per sensor and time, the column that names the sensor; or `none`."""
+    dates: str | None = None
+    """`day-first` or `month-first`."""
+    missing: Sequence[str] = ()
+    """More cell values that mean "no reading", such as `-9999`."""
+
+    def __post_init__(self) -> None:
+        if self.encoding is not None:
+            _check_encoding(self.encoding)
+        if self.separator_character is not None and (
+            len(self.separator_character) != 1 or self.separator_character in '"\r\n'
+        ):
+            raise RecordingError(
+                f"--separator {self.separator!r} cannot separate cells. "
+                f"Give one character, or one of: {', '.join(SEPARATORS)}."
+            )
+        if self.decimal_mark not in (None, *DECIMAL_MARKS.values()):
+            raise RecordingError(f"--decimal {self.decimal!r} is unknown. Give point or comma.")
+        if self.dates is not None and self.dates not in DATE_ORDERS:
+            raise RecordingError(f"--dates {self.dates!r} is unknown. {suggest(self.dates, DATE_ORDERS)}")
+        if self.skip_lines < 0:
+            raise RecordingError(f"--skip-lines is {self.skip_lines}. Give 0 or more.")
+        if isinstance(self.missing, str):
+            object.__setattr__(self, "missing", (self.missing,))
+
+    @property
+    def separator_character(self) -> str | None:
+        if self.separator is None:
+            return None
+        return "\t" if self.separator == r"\t" else SEPARATORS.get(self.separator, self.separator)
+
+    @property
+    def decimal_mark(self) -> str | None:
+        return None if self.decimal is None else DECIMAL_MARKS.get(self.decimal, self.decimal)
+
+
+def _check_encoding(encoding: str) -> None:
+    try:
+        codecs.getincrementaldecoder(encoding)
+        "".encode(encoding)
+    except LookupError:
+        raise RecordingError(
+            f"--encoding {encoding!r} is unknown. Give a name such as utf-8, cp1252, cp1251 or shift_jis."
+        ) from None

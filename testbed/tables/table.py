@@ -1,0 +1,67 @@
+"""What the reader needs of a file format: named columns, a first look at them, and blocks of rows."""
+
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from testbed.core.arrays import Floats
+from testbed.errors import RecordingError, suggest
+from testbed.tables.cells import Kind
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    named: bool
+    """False where the file gave no name, and `name` is the column's position."""
+    kind: Kind
+    sample: Sequence[str]
+    """The first cells, as text."""
+
+
+@dataclass(frozen=True)
+class Block:
+    numbers: Floats
+    """Shaped (rows, columns asked for as numbers)."""
+    texts: list[list[str]]
+    """One list for each column asked for as text."""
+
+
+class Table(Protocol):
+    @property
+    def columns(self) -> Sequence[Column]: ...
+
+    def blocks(self, numbers: Sequence[int], texts: Sequence[int]) -> Iterator[Block]:
+        """Every data row from the first, in blocks that are never empty."""
+
+
+def name_key(name: str) -> str:
+    """What is left of a name when case, spaces and underscores do not count."""
+    return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+
+
+class Names:
+    """Finds columns by name: exactly if possible, and otherwise whatever the case and spacing."""
+
+    def __init__(self, file: str, names: Sequence[str]) -> None:
+        self._file, self._names = file, names
+        self._exact: dict[str, list[int]] = {}
+        self._loose: dict[str, list[int]] = {}
+        for position, name in enumerate(names):
+            self._exact.setdefault(name, []).append(position)
+            self._loose.setdefault(name_key(name), []).append(position)
+
+    def find(self, name: str, option: str | None = None) -> int:
+        matches = self._exact.get(name) or self._loose.get(name_key(name))
+        if not matches:
+            purpose = f" for {option}" if option else ""
+            raise RecordingError(
+                f"{self._file} has no column {name!r}{purpose}. {suggest(name, self._names)}"
+            )
+        if len(matches) > 1:
+            raise RecordingError(
+                f"{self._file}: columns {matches[0] + 1} and {matches[1] + 1} are both called {name!r}. "
+                "Rename one."
+            )
+        return matches[0]
