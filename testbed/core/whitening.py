@@ -1,6 +1,6 @@
 """An autoregressive filter that turns a sensor's correlated readings into nearly independent ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -11,25 +11,43 @@ from testbed.core.scheme import Memory
 
 @dataclass(frozen=True)
 class Whitening:
-    """The residual is (x - mean) less the weighted earlier (x - mean). f0 and f1 are the residual's laws."""
+    """A filter for each sensor, giving each reading less its forecast. f0 and f1 are that residual's laws."""
 
     mean: Floats
+    """Where the baseline starts."""
     weights: Floats
-    """Shape (sensors, order); the first column weighs the latest reading."""
+    """Shape (sensors, order): how earlier readings' distances from the baseline carry over, latest first."""
     clip: Floats
     """Residuals are held within ± this."""
+    follow: Floats
+    """The share of its distance to each reading that the baseline moves."""
 
     def take(self, part: Ints | slice) -> "Whitening":
-        return Whitening(self.mean[part], self.weights[part], self.clip[part])
+        return Whitening(*(getattr(self, field.name)[part] for field in fields(self)))
 
     def start(self, copies: int) -> Memory:
-        return allot({"past": np.zeros(self.weights.shape)}, copies)
+        return allot({"baseline": self.mean, "past": np.full(self.weights.shape, np.nan)}, copies)
 
     def apply(self, memory: Memory, readings: Floats) -> Floats:
-        """One slot's residuals. A missing reading stays missing, and its forecast stands in for it later."""
-        centred = np.where(np.isfinite(readings), readings - self.mean, np.nan)
-        forecast = (memory["past"] * self.weights).sum(axis=2)
-        latest = np.where(np.isnan(centred), forecast, centred)
-        memory["past"] = np.concatenate([latest[..., None], memory["past"]], axis=2)[..., :-1]
-        residual: Floats = np.clip(centred - forecast, -self.clip, self.clip)
+        """One slot's residuals. A missing reading stays missing, and leaves its filter as it was."""
+        present = np.isfinite(readings)
+        baseline, past = memory["baseline"], memory["past"]
+        readings = np.where(present, readings, np.nan)
+        # The first reading stands in for those before it, so that a run may start at any level.
+        known = np.where(np.isnan(past), readings[..., None], past)
+        with np.errstate(over="ignore", invalid="ignore"):
+            forecast = baseline + ((known - baseline[..., None]) * self.weights).sum(axis=2)
+            residual: Floats = np.minimum(np.maximum(readings - forecast, -self.clip), self.clip)
+            # The filter remembers the clipped reading. An outlier then leaves almost no echo, while a large
+            # step, which the forecast would swallow in one slot, shows as a run of clipped residuals.
+            kept = forecast + residual
+            present &= np.isfinite(kept)
+            memory["baseline"] = np.where(present, baseline + self.follow * (kept - baseline), baseline)
+        shifted = np.concatenate([kept[..., None], known], axis=2)[..., :-1]
+        memory["past"] = np.where(present[..., None], shifted, past)
         return residual
+
+    def residuals(self, readings: Floats) -> Floats:
+        """A whole stretch of readings, shaped (slots, sensors), through fresh filters."""
+        memory = self.start(1)
+        return np.concatenate([self.apply(memory, row) for row in readings[:, None]])

@@ -16,6 +16,7 @@ class Whiten(Table):
     mean: Number = 0.0
     ar: Annotated[tuple[Number, ...], Field(max_length=MAX_ORDER)] = ()
     clip: Positive | None = None
+    follow: Annotated[Number, Field(ge=0, lt=1)] = 0.0
 
 
 def build_whitening(groups: Sequence[tuple[Whiten | None, int]]) -> Whitening | None:
@@ -28,4 +29,5 @@ def build_whitening(groups: Sequence[tuple[Whiten | None, int]]) -> Whitening | 
         mean=np.repeat([table.mean for table in tables], counts),
         weights=np.repeat([np.pad(table.ar, (0, order - len(table.ar))) for table in tables], counts, axis=0),
         clip=np.repeat([table.clip or np.inf for table in tables], counts),
+        follow=np.repeat([table.follow for table in tables], counts),
     )
