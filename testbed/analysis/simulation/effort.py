@@ -1,0 +1,80 @@
+"""How many trials to run and when to cut them short, judged from a small pilot.
+
+Work is counted in readings, never in seconds, so that a seed gives the same result on any machine.
+"""
+
+from dataclasses import dataclass
+from math import inf
+
+from testbed.analysis.simulation.trials import run_trials
+from testbed.core.network import Network
+from testbed.errors import InputError
+
+MAX_TRIALS = 10_000_000
+
+# The slowest trial lasts about ten times the mean, and nothing can hurry it. So past these mean run lengths,
+# by default and when a number of trials was asked for, trials are cut short.
+_LONGEST_BY_DEFAULT, _LONGEST_ASKED = 40_000, 200_000
+_CUT_SLOTS = 20_000
+
+_DEFAULT_READINGS = 120_000_000
+_DEFAULT_TRIALS = 10_000
+_FEWEST_TRIALS = 30
+_PILOT_TRIALS = range(2**40, 2**40 + 256)
+"""Numbered far from the trials that count, whose number must not depend on their own outcome."""
+_PILOT_READINGS = 20_000_000
+_PILOT_SLOTS = 4_000
+_PATIENCE = 40
+"""Trials are cut short at this many times the pilot's mean: by chance, next to never."""
+
+
+@dataclass(frozen=True)
+class Effort:
+    """What the user asked for. None leaves it to the pilot."""
+
+    trials: int | None = None
+    max_slots: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.trials is not None and not 2 <= self.trials <= MAX_TRIALS:
+            raise InputError(
+                f"--trials must be from 2 to {MAX_TRIALS:,}, not {self.trials:,}. Leave it out for the default."
+            )
+        if self.max_slots is not None and self.max_slots < 1:
+            raise InputError(f"--max-slots must be at least 1, not {self.max_slots:,}.")
+
+
+@dataclass(frozen=True)
+class Plan:
+    trials: int
+    max_slots: int
+
+
+def plan(network: Network, change_slot: int | None, asked: Effort, share: float = 1.0) -> Plan:
+    """`share` scales the default amount of work. A hopeless case gets trials that are cut short early."""
+    if asked.trials and asked.max_slots:
+        return Plan(asked.trials, asked.max_slots)
+    slots = _pilot(network, change_slot, _PILOT_READINGS * (10 if asked.trials else 1))
+    affordable = share * _DEFAULT_READINGS / network.size
+    if asked.max_slots:
+        return Plan(_trials_for(affordable / min(slots, asked.max_slots)), asked.max_slots)
+    if asked.trials and slots <= _LONGEST_ASKED:
+        return Plan(asked.trials, int(_PATIENCE * slots) + _PILOT_SLOTS)
+    if not asked.trials and slots <= min(_LONGEST_BY_DEFAULT, 5 * affordable / _FEWEST_TRIALS):
+        return Plan(_trials_for(affordable / slots), int(_PATIENCE * slots) + _PILOT_SLOTS)
+    trials = asked.trials or _trials_for(affordable / _CUT_SLOTS)
+    return Plan(trials, int(min(max(affordable / trials, 100), _CUT_SLOTS)))
+
+
+def _trials_for(affordable: float) -> int:
+    """A round number."""
+    return int(float(f"{min(max(affordable, _FEWEST_TRIALS), _DEFAULT_TRIALS):.1g}"))
+
+
+def _pilot(network: Network, change_slot: int | None, readings: int) -> float:
+    """Roughly the mean slots to an alarm; infinite if none came."""
+    numbers = _PILOT_TRIALS[: max(readings // (_PILOT_SLOTS * network.size), 4)]
+    max_slots = min(max(readings // (len(numbers) * network.size), 50), _PILOT_SLOTS)
+    pilot = run_trials(network, numbers, change_slot=change_slot, max_slots=max_slots)
+    alarms = len(numbers) - pilot.cut_short
+    return float(pilot.slots.sum()) / alarms if alarms else inf

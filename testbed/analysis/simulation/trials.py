@@ -1,0 +1,185 @@
+"""Running independent trials, and the figures that they give."""
+
+from bisect import bisect_left
+from collections import deque
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from math import ceil, inf
+
+import numpy as np
+
+from testbed.analysis.simulation.batch import Batch
+from testbed.analysis.simulation.means import Estimate, mean, ratio
+from testbed.analysis.workers import LOCAL, Workers
+from testbed.core.arrays import Floats, Ints, Mask
+from testbed.core.energy import Activity
+from testbed.core.network import Network
+from testbed.core.scheme import Memory
+from testbed.progress import Report
+
+_BATCH_CELLS = 2**16
+"""Copies times sensors in one batch. It bounds the memory, and keeps a slot's arrays in the cache."""
+_LEG_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class Trials:
+    """Each trial ran from a fresh start to its first alarm, or was cut short. Arrays are by trial."""
+
+    network: Network
+    """With the threshold and the change slot of these trials."""
+    marks: Memory
+    """All that `Batch` left, in order of trial and slot."""
+
+    @cached_property
+    def ends(self) -> Memory:
+        """Each trial's mark at its alarm, or else its last."""
+        trial = self.marks["trial"]
+        last = np.append(trial[1:] != trial[:-1], True)
+        over = last | (self.marks["statistic"] >= self.network.threshold)
+        first = np.flatnonzero(over & np.append(True, last[:-1] | ~over[:-1]))
+        return {name: column[first] for name, column in self.marks.items()}
+
+    @property
+    def slots(self) -> Ints:
+        return self.ends["slot"]
+
+    @property
+    def alarmed(self) -> Mask:
+        return self.ends["statistic"] >= self.network.threshold
+
+    @property
+    def packets(self) -> Ints:
+        return self.ends["packets"]
+
+    @property
+    def broadcasts(self) -> Ints:
+        return self.ends["broadcasts"]
+
+    @property
+    def cut_short(self) -> int:
+        return int(np.count_nonzero(~self.alarmed))
+
+    @property
+    def delays(self) -> Ints:
+        """Those of the trials that reached the change without an alarm."""
+        delays = self.slots - (self.network.change_slot or 1) + 1
+        return delays[delays > 0]
+
+    def run_length(self) -> Estimate:
+        """A lower bound if any trial was cut short, as is `delay`."""
+        return mean(self.slots)
+
+    def delay(self) -> Estimate:
+        return mean(self.delays)
+
+    def arlfa(self) -> Estimate:
+        """The mean run length, with the trials that were cut short continued at the late rate of alarms.
+
+        Once the start is forgotten that rate is constant. So many short trials give the ARLFA without
+        waiting for the longest, if they last several times the delay. With no late alarm it is infinite.
+        """
+        cut = ~self.alarmed
+        if not cut.any():
+            return self.run_length()
+        late_slots = (self.slots - self.slots.max() // 4).clip(min=0)
+        late_alarms = self.alarmed & (late_slots > 0)
+        if not late_alarms.any():
+            return Estimate(inf, inf)
+        wait = late_slots.sum() / late_alarms.sum()
+        error_in_wait = (late_slots - wait * late_alarms) / late_alarms.mean()
+        return mean(self.slots + cut * wait + cut.mean() * error_in_wait)
+
+    def rate(self, *counts: str) -> Estimate:
+        """These of the tally's counts together, per sensor and slot."""
+        return ratio(np.sum([self.ends[name] for name in counts], axis=0), self.slots * self.network.size)
+
+    def send_rate(self) -> Estimate:
+        return self.rate("packets")
+
+    def feedback_rate(self) -> Estimate:
+        return ratio(self.broadcasts, self.slots)
+
+    def joules(self) -> Estimate:
+        """Per sensor and slot."""
+        ends = self.ends
+        bytes_heard = ends["broadcasts_heard"] * ends["bytes_down"] / self.broadcasts.clip(min=1)
+        counts = ("slots_alive", "readings_taken", "packets", "bytes_up", "broadcasts_heard")
+        did = Activity(*(ends[name] for name in counts), bytes_heard=bytes_heard)
+        by_use = self.network.radio.joules(did, self.network.scheme.strategies > 1)
+        return ratio(np.sum(list(by_use.values()), axis=0), self.slots * self.network.size)
+
+    def at(self, threshold: float) -> "Trials":
+        """The same trials under a lower threshold. They must have been run with `peaks`."""
+        return Trials(replace(self.network, threshold=min(threshold, self.network.threshold)), self.marks)
+
+    @cached_property
+    def peaks(self) -> Floats:
+        """The heights at which some trial's end moves, rising. Between two, all thresholds act alike."""
+        return np.union1d(0.0, self.marks["statistic"].clip(0, self.network.threshold))
+
+    def threshold_for(self, arlfa: float) -> float | None:
+        """The middle of the lowest step of thresholds with at least this ARLFA; None if none has."""
+        middles = (self.peaks[:-1] + self.peaks[1:]) / 2
+        step = bisect_left(middles, arlfa, key=lambda threshold: self.at(threshold).arlfa().value)
+        return float(middles[step]) if step < middles.size else None
+
+
+def run_trials(
+    network: Network,
+    numbers: range,
+    *,
+    change_slot: int | None,
+    max_slots: int,
+    peaks: bool = False,
+    workers: Workers = LOCAL,
+    report: Report = lambda _: None,
+) -> Trials:
+    """Run the trials with these numbers, cutting them short after slot `max_slots`.
+
+    The seed and its number fix a trial, whoever runs it and with which others. Trial 0 is `testbed run`.
+    `report` is told how many have ended.
+    """
+    network = replace(network, change_slot=change_slot)
+    jobs: deque[Batch | range] = deque(_split(numbers, network.size, workers.count))
+    marks: list[Memory] = []
+    ended = 0
+    for leg in workers.map(partial(_run_leg, network, max_slots, peaks), jobs):
+        if leg.unfinished:
+            jobs.appendleft(leg.unfinished)
+        marks += leg.marks
+        ended += leg.ended
+        report(ended)
+    table = _join(marks)
+    order = np.lexsort((table["slot"], table["trial"]))
+    return Trials(network, {name: column[order] for name, column in table.items()})
+
+
+def _split(numbers: range, sensors: int, workers: int) -> list[range]:
+    """As few batches as keep the workers busy, because each one has to wait for its own slowest trial."""
+    needed = ceil(len(numbers) / max(_BATCH_CELLS // sensors, 1))
+    batches = min(ceil(needed / workers) * workers, len(numbers))
+    return [numbers[first::batches] for first in range(batches)]
+
+
+@dataclass(frozen=True)
+class _Leg:
+    marks: list[Memory]
+    ended: int
+    unfinished: Batch | None
+
+
+def _run_leg(network: Network, max_slots: int, peaks: bool, job: Batch | range) -> _Leg:
+    """Short legs let progress be shown and Ctrl-C be heeded, and make a lost task cheap to repeat."""
+    if isinstance(job, range):
+        batch = Batch(network, np.arange(job.start, job.stop, job.step), max_slots, peaks)
+    else:
+        batch = deepcopy(job)  # Ray hands arrays over read-only
+    before = batch.running
+    marks = batch.advance(_LEG_SECONDS)
+    return _Leg([_join(marks)] if marks else [], before - batch.running, batch if batch.running else None)
+
+
+def _join(marks: list[Memory]) -> Memory:
+    return {name: np.concatenate([mark[name] for mark in marks]) for name in marks[0]}
