@@ -1,0 +1,65 @@
+"""What it tells when a running sum of log-likelihood ratios leaves (-Δ, Δ) on one side and not the other.
+
+That is worth Δ, and a little more because the sum overshoots. The rest is found by solving the walk on a
+grid, so it draws no random number and is the same on every machine that builds the scheme.
+"""
+
+import numpy as np
+
+from testbed.core.arrays import Floats, Ints
+from testbed.core.distinct import distinct, rounded
+from testbed.core.laws import Laws
+from testbed.core.strategy import Strategy
+
+_NODES = 129
+_DETAIL = 4
+_FAR = 8
+"""In jumps of the walk: from this far off, the overshoot no longer depends on the distance."""
+_MOST_KINDS = 64
+_ALIKE = 0.01
+
+
+def exit_llrs(laws: Laws, step: float) -> tuple[Floats, Floats]:
+    """ln P1/P0 of leaving at the top, and of leaving at the bottom, for each sensor."""
+    models, kind = _kinds(laws)
+    cells = laws.take(models).sent(Strategy.at_random(np.ones(models.size)), _DETAIL)
+    extra = np.empty((2, models.size))
+    for model in range(models.size):
+        own = cells.sensor == model
+        llr = cells.llr[own]
+        extra[:, model] = _overshoot(llr, cells.after[own], step), _overshoot(-llr, cells.before[own], step)
+    # Symmetric laws must give one value, or the grid's error would blur the statistic's lattice.
+    extra = np.where(np.abs(extra[0] - extra[1]) <= _ALIKE * extra[0], extra.mean(axis=0), extra)
+    return step + extra[0, kind], -step - extra[1, kind]
+
+
+def _kinds(laws: Laws) -> tuple[Ints, Ints]:
+    """A few sensors that stand for all, and each sensor's place among them."""
+    models, kind = distinct([laws.kinds()], laws.size)
+    for bits in (8, 6, 5, 4, 3, 2, 1):
+        if models.size <= _MOST_KINDS:
+            break
+        models, kind = distinct([rounded(kl, bits) for kl in laws.divergences()], laws.size)
+    return models, kind
+
+
+def _overshoot(jumps: Floats, chances: Floats, step: float) -> float:
+    """-ln E[exp(-overshoot) | the walk leaves at the top], under the law that drives it upward."""
+    chances = chances / chances.sum()
+    jumps = jumps.clip(-700, 700)
+    edge = min(step, _FAR * float(chances @ jumps**2 / (chances @ np.abs(jumps))))
+    lands = np.linspace(-edge, edge, _NODES)[:, None] + jumps
+    leaves = chances * (lands >= edge)
+    discounted = leaves * np.exp(np.minimum(edge - lands, 0.0))
+
+    node, jump = np.nonzero(np.abs(lands) < edge)
+    place = (lands[node, jump] + edge) * ((_NODES - 1) / (2 * edge))
+    below = np.minimum(place.astype(np.int64), _NODES - 2)
+    cell, upper_share = node * _NODES + below, place - below
+    moves = np.bincount(cell, chances[jump] * (1 - upper_share), _NODES**2)
+    moves = moves + np.bincount(cell + 1, chances[jump] * upper_share, _NODES**2)
+
+    at_once = np.column_stack([leaves.sum(axis=1), discounted.sum(axis=1)])
+    top, weight = np.linalg.solve(np.eye(_NODES) - moves.reshape(_NODES, _NODES), at_once)[_NODES // 2]
+    # Rounded, so that another linear algebra library gives the same bits.
+    return float(f"{np.log(top / weight):.6g}")

@@ -1,0 +1,33 @@
+"""Checks on the [detector] keys that belong to one scheme alone."""
+
+import numpy as np
+
+from testbed.errors import ScenarioError
+
+LARGEST = 1e6
+
+
+def positive(key: str, value: object, or_zero: bool = False) -> float:
+    """`value` as a number of log-likelihood units."""
+    number = _number(key, value)
+    if not (0 < number <= LARGEST or (or_zero and number == 0)):
+        least = "at least 0" if or_zero else "above 0"
+        raise _wrong(key, f"{least} and at most {LARGEST:,.0f}", value)
+    return float(number)
+
+
+def count(key: str, value: object, most: int) -> int:
+    number = _number(key, value)
+    if not 1 <= number <= most or number % 1:
+        raise _wrong(key, f"a whole number from 1 to {most:,}", value)
+    return int(number)
+
+
+def _number(key: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
+        raise _wrong(key, "a number, without quotes", value)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _wrong(key: str, wanted: str, value: object) -> ScenarioError:
+    return ScenarioError(f"detector.{key}: must be {wanted}, not {value!r:.60}. Correct it.")
