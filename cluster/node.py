@@ -37,8 +37,8 @@ def main() -> None:
         resources={"TPU": 0},
         object_store_memory=2**30,
         no_monitor=True,
-        include_log_monitor=False,
-        _system_config=None if options.head else {**SYSTEM_CONFIG, **HEALTH_CHECKS},
+        include_log_monitor=False,  # type: ignore[arg-type]
+        _system_config=None if options.head else {**SYSTEM_CONFIG, **HEALTH_CHECKS},  # type: ignore[dict-item]
     )
     node = NodeWithoutDashboard(parameters, head=options.head is None)
     print(node.gcs_address, flush=True)

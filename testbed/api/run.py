@@ -5,8 +5,9 @@ import os
 from testbed.errors import InputError
 from testbed.network.episodes import EPISODE_GAP
 from testbed.network.result import RunResult
+from testbed.runtime.capacity import check_scenario_fits
 from testbed.runtime.driver import drive
-from testbed.runtime.options import RunOptions, Runtime
+from testbed.runtime.options import Fidelity, RunOptions, Runtime
 from testbed.scenario.build import build_network
 from testbed.scenario.model import ScenarioLike, as_scenario
 
@@ -18,19 +19,33 @@ def run(
     seed: int | None = None,
     runtime: Runtime = "ray",
     actors: int | None = None,
+    fidelity: Fidelity = "packet",
+    relays: int = 0,
     address: str | None = None,
     out: str | os.PathLike[str] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     episode_gap: int = EPISODE_GAP,
     progress: bool = False,
 ) -> RunResult:
     """Run one simulated network to its first alarm, or for `slots` slots with a restart after each alarm.
 
+    `runtime`, `actors`, `fidelity` and `relays` change the speed, never the alarms or the counts. The state
+    is saved to `checkpoint` every few seconds, and a run that finds that file goes on from it.
     Ctrl-C ends the run early, and the result so far comes back with `interrupted` set.
     """
     if slots is not None and slots < 1:
         raise InputError(f"--slots must be at least 1, not {slots}. Leave it out to stop at the first alarm.")
     options = RunOptions(
-        runtime=runtime, actors=actors, address=address, out=out, episode_gap=episode_gap, progress=progress
+        runtime=runtime,
+        actors=actors,
+        fidelity=fidelity,
+        relays=relays,
+        address=address,
+        out=out,
+        checkpoint=checkpoint,
+        episode_gap=episode_gap,
+        progress=progress,
     )
     loaded = as_scenario(scenario, seed)
+    check_scenario_fits(loaded)
     return drive(loaded, build_network(loaded), options, lambda result: result, slots)

@@ -1,6 +1,7 @@
 """`testbed run`."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Literal
 
 from typer import Option
 
@@ -23,8 +24,16 @@ def command(
     seed: Seed = None,
     runtime: RuntimeOption = "ray",
     actors: Actors = None,
+    fidelity: Annotated[
+        Literal["packet", "block"], Option(help="Send every packet, or get the same result faster from sums.")
+    ] = "packet",
+    relays: Annotated[int, Option(help="Actors that sum for groups of sensor actors.")] = 0,
     address: Address = None,
     out: OutFolder = None,
+    checkpoint: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Save the state here as it goes, and resume from it if it exists."),
+    ] = None,
     episode_gap: EpisodeGap = 20,
     as_json: Json = False,
 ) -> None:
@@ -37,7 +46,10 @@ def command(
         seed=seed,
         runtime=runtime,
         actors=actors,
+        fidelity=fidelity,
+        relays=relays,
         address=address,
+        checkpoint=checkpoint,
         out=out,
         episode_gap=episode_gap,
         progress=True,

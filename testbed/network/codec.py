@@ -1,6 +1,6 @@
 """Between the core's arrays and the protobuf messages, for one copy of a network."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from testbed.core.arrays import Ints
 from testbed.core.bank import Transmission
 from testbed.core.downlink import Feedback
 from testbed.core.scheme import Packets
+from testbed.v1.actors_pb2 import Sums
 from testbed.v1.messages_pb2 import SampleBatch, StrategyUpdate
 
 _LENGTH_DELIMITED = 2
@@ -49,28 +50,46 @@ def encode_batch(slot: int, sent: Transmission, ids: Ints, sent_at_ns: int = 0) 
     return b"".join(parts)
 
 
-def gather(batches: Sequence[SampleBatch], size: int, strategy: Ints) -> Transmission:
-    """One slot's batches, which must be well formed, as arrays over a network of `size` sensors.
+def gather(batches: Sequence[SampleBatch], size: int, strategy: Ints, first: int = 0) -> Transmission:
+    """One slot's batches, which must be well formed, as arrays over `size` sensors from number `first` on.
 
-    `strategy` is the fusion center's own index. No backlog means no `earlier` array at all.
+    `strategy` is the fusion center's own index, which stands for sensors that sent none of theirs.
+    No backlog means no `earlier` array at all.
     """
     packets = Packets(np.zeros((1, size), bool), np.full((1, size), np.nan))
-    sent = Transmission(packets, strategy[:, None])
+    sent = Transmission(packets, strategy[:, None].copy())
     if longest := max((max(batch.earlier_counts, default=0) for batch in batches), default=0):
         packets.earlier = np.full((1, size, longest), np.nan)
         packets.earlier_count = np.zeros((1, size), np.int64)
     for batch in batches:
-        senders = np.asarray(batch.sensors, np.intp)
+        senders = np.asarray(batch.sensors, np.intp) - first
         packets.send[0][senders] = True
         packets.value[0][senders] = np.asarray(batch.values)
+        if batch.strategies or batch.strategy != strategy[0]:
+            if sent.strategy.shape[1] < size:
+                sent.strategy = np.full((1, size), strategy[0])
+            sent.strategy[0][senders] = np.asarray(batch.strategies) if batch.strategies else batch.strategy
         if batch.missing:
             sent.missing = np.zeros((1, size), bool) if sent.missing is None else sent.missing
-            sent.missing[0][np.asarray(batch.missing, np.intp)] = True
+            sent.missing[0][np.asarray(batch.missing, np.intp) - first] = True
         if batch.earlier_counts and packets.earlier is not None and packets.earlier_count is not None:
             packets.earlier_count[0][senders] = counts = np.asarray(batch.earlier_counts, np.int64)
             row, column = np.nonzero(np.arange(longest, 0, -1) <= counts[:, None])
             packets.earlier[0][senders[row], column] = np.asarray(batch.earlier_readings)
     return sent
+
+
+def encode_sums(sums: Ints) -> bytes:
+    """Serialized Sums, from an array whose first axis runs over the message's fields."""
+    return b"".join(part for field, column in enumerate(sums, 1) for part in _packed(field, column, "<i8"))
+
+
+def add_sums(serialized: Iterable[bytes]) -> Ints:
+    """The total of several Sums, with a row for each field."""
+    messages = map(Sums.FromString, serialized)
+    columns = [[np.asarray(column, np.int64) for _, column in message.ListFields()] for message in messages]
+    total: Ints = np.sum(columns, axis=0)
+    return total
 
 
 def to_update(slot: int, said: Feedback) -> StrategyUpdate | None:

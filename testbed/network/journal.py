@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from testbed.core.scheme import Memory
 from testbed.network.outline import Outline
 from testbed.network.trace import Trace
 
@@ -37,3 +38,26 @@ class Journal:
         self.last_at_rest = int(last_at_rest[-1])
         self.drivers |= trace.drivers
         self.outline.add(rows)
+
+    def snapshot(self) -> Memory:
+        """The whole state as plain arrays."""
+        counts = {
+            "marks": [self.slots, self.last_at_rest, self.outline.width],
+            "totals": list(self.totals.values()),
+            "strategy_slots": self.strategy_slots,
+            "alarms": self.alarms,
+            "onsets": self.onsets,
+            "drivers": [(slot, sensor) for slot, sensors in self.drivers.items() for sensor in sensors],
+        }
+        outline = {f"outline.{name}": values for name, values in self.outline.buckets.items()}
+        return {name: np.array(values, np.int64) for name, values in counts.items()} | outline
+
+    def restore(self, snapshot: Memory) -> None:
+        self.slots, self.last_at_rest, self.outline.width = snapshot["marks"].tolist()
+        self.totals = dict(zip(_SUMMED, snapshot["totals"].tolist(), strict=True))
+        self.strategy_slots = snapshot["strategy_slots"].copy()
+        self.alarms, self.onsets = snapshot["alarms"].tolist(), snapshot["onsets"].tolist()
+        self.drivers = {}
+        for slot, sensor in snapshot["drivers"].tolist():
+            self.drivers.setdefault(slot, []).append(sensor)
+        self.outline.buckets = {name: snapshot[f"outline.{name}"] for name in self.outline.buckets}

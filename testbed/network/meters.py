@@ -1,8 +1,13 @@
 """What is counted where the packets arrive. Drained regularly, it does not grow with the slots."""
 
-import numpy as np
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import NamedTuple
 
-from testbed.core.arrays import Floats, Mask
+import numpy as np
+from numpy.typing import NDArray
+
+from testbed.core.arrays import Floats, Ints, Mask
 from testbed.core.bank import Transmission
 from testbed.core.center import Outcome
 from testbed.core.memory import Stateful
@@ -13,20 +18,33 @@ from testbed.network.histogram import Histogram
 from testbed.network.sizes import address_bytes, backlog_bytes, body_bytes, feedback_bytes
 from testbed.network.trace import ROW, Trace
 
+HISTOGRAMS = ("latency", "link_delay")
+
 _MOST_DRIVERS = 5
 _DRIVERS_COVER = 0.8
 
 
-class Meters(Stateful):
-    """Counters for each sensor, two histograms, and the rows of the slots since the last `drain`."""
+class Totals(NamedTuple):
+    """One slot's counts over some sensors."""
 
-    def __init__(self, network: Network) -> None:
+    sent: int
+    delivered: int
+    missing: int
+    bytes_up: int
+
+
+class Meters(Stateful):
+    """Counters for each sensor of `part`, two histograms, and the slots' rows since the last `drain`."""
+
+    def __init__(self, network: Network, part: slice = slice(None)) -> None:
+        ids = network.sensors.ids[part]
         self._payload = network.scheme.payload
-        self._address_bytes = address_bytes(network.sensors.ids)
+        self._has_delays = bool(network.link and network.link.up.longest_delay_ms)
+        self.address_bytes = address_bytes(ids).astype(np.uint8)
         names = ["sent", "missing", "bytes_up", *(DROP_REASONS if network.link else ())]
         self.memories = {
-            "sensors": {name: np.zeros(network.size, np.int64) for name in names},
-            "times": {"latency": Histogram().counts, "link_delay": Histogram().counts},
+            "sensors": {name: np.zeros(ids.size, np.int64) for name in names},
+            "times": {name: Histogram().counts for name in HISTOGRAMS},
         }
         self._rows: list[tuple[float, ...]] = []
         self._drivers: dict[int, list[int]] = {}
@@ -37,27 +55,43 @@ class Meters(Stateful):
         return Histogram(self.memories["times"]["latency"])
 
     def record(self, slot: int, sent: Transmission, passage: Passage, outcome: Outcome) -> None:
+        self.log(slot, self.count(slot, sent, passage), outcome)
+
+    def count(self, slot: int, sent: Transmission, passage: Passage) -> Totals:
+        """The half of `record` that needs the packets."""
         counters, packets = self.memories["sensors"], sent.packets
-        send = packets.send[0]
-        size = self._address_bytes + body_bytes(slot, self._payload)
+        size = self.address_bytes + np.uint8(body_bytes(slot, self._payload))
         if packets.earlier_count is not None:
-            size += backlog_bytes(packets.earlier_count[0])
-        size *= send
-        counters["sent"] += send
+            size = size + backlog_bytes(packets.earlier_count[0])
+        size *= packets.send[0]
         counters["bytes_up"] += size
+        count = self._count("sent", packets.send)
         missing = 0 if sent.missing is None else self._count("missing", sent.missing)
         dropped = sum(self._count(reason, mask) for reason, mask in passage.dropped.items())
-        if passage.delay_ms is not None:
-            Histogram(self.memories["times"]["link_delay"]).add_each(passage.delay_ms[passage.delivered])
+        self._time_delays(passage.delay_ms, passage.delivered)
+        return Totals(count, count - dropped, missing, int(size.sum()))
 
-        count, broadcast, alarm = (
-            np.count_nonzero(send),
-            outcome.feedback.broadcast.item(),
-            outcome.alarm.item(),
-        )
+    def count_block(self, slots: Ints, send: Mask, missing: Mask | None, fates: Passage | None) -> None:
+        """`count` for masks with a row for each slot. `fates` says what would befall a packet if sent."""
+        counters, body = self.memories["sensors"], body_bytes(slots, self._payload)
+        for size in range(body[0], body[-1] + 1):
+            sent = _column_counts(send[body.searchsorted(size) : body.searchsorted(size, side="right")])
+            counters["sent"] += sent
+            counters["bytes_up"] += sent * (self.address_bytes + np.uint32(size))
+        if missing is not None:
+            counters["missing"] += _column_counts(missing[: slots.size])
+        if fates:
+            for reason, struck in fates.dropped.items():
+                counters[reason] += _column_counts(send & struck[: slots.size])
+            delay_ms = None if fates.delay_ms is None else fates.delay_ms[: slots.size]
+            self._time_delays(delay_ms, send & fates.delivered[: slots.size])
+
+    def log(self, slot: int, totals: Totals, outcome: Outcome) -> None:
+        """The half of `record` that needs the fusion center's conclusion."""
+        broadcast, alarm = outcome.feedback.broadcast.item(), outcome.alarm.item()
         bytes_down = feedback_bytes(slot, outcome.feedback).item() if broadcast else 0
         state = (slot, outcome.statistic.item(), outcome.strategy.item())
-        self._rows.append((*state, count, count - dropped, missing, size.sum(), broadcast, bytes_down, alarm))
+        self._rows.append((*state, *totals, broadcast, bytes_down, alarm))
         if alarm and outcome.shares is not None:
             self._drivers[slot] = _drivers(outcome.shares[0])
 
@@ -74,6 +108,27 @@ class Meters(Stateful):
     def _count(self, name: str, mask: Mask) -> int:
         self.memories["sensors"][name] += mask[0]
         return int(np.count_nonzero(mask))
+
+    def _time_delays(self, delay_ms: Floats | None, delivered: Mask) -> None:
+        delays = Histogram(self.memories["times"]["link_delay"])
+        if delay_ms is not None:
+            delays.add_each(delay_ms[delivered])
+        elif self._has_delays:  # only other parts of the network have any
+            delays.add(0.0, int(np.count_nonzero(delivered)))
+
+
+def join_counts(parts: Iterable[Memory]) -> Memory:
+    """The counts of a whole network, from those of its parts in the order of their sensors."""
+    pieces = defaultdict(list)
+    for part in parts:
+        for name, counts in part.items():
+            pieces[name].append(counts)
+    return {n: np.sum(p, axis=0) if n in HISTOGRAMS else np.concatenate(p) for n, p in pieces.items()}
+
+
+def _column_counts(rows: Mask) -> NDArray[np.uint16]:
+    counts: NDArray[np.uint16] = rows.view(np.uint8).sum(axis=0, dtype=np.uint16)
+    return counts
 
 
 def _drivers(shares: Floats) -> list[int]:

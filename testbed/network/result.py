@@ -84,8 +84,13 @@ class ActorInfo:
 
     name: str
     node: str
+    """The node's address."""
     sensors: int
     latency_ms: Percentiles | None
+    """Of its samples, to the relay or fusion actor that takes them in."""
+    node_id: str
+    restarts: int
+    """How often it was lost and replaced."""
 
 
 @dataclass(frozen=True, kw_only=True)

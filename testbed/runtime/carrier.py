@@ -20,9 +20,15 @@ class Leg:
 
 
 class Carrier(Protocol):
+    sensor_actors: int = 1
+    """Among how many the sensors are split."""
+
     def advance(self, leg: Leg) -> Trace: ...
 
     def counts(self, slots: int) -> Memory:
         """What `Account` needs, after `slots` slots in all."""
+
+    def snapshot(self) -> Memory:
+        """The whole state between two legs. A carrier of the same layout can start from it."""
 
     def actors(self) -> list[ActorInfo]: ...

@@ -2,9 +2,10 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, nullcontext
-from dataclasses import replace
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from pathlib import Path
+from threading import Event
 from typing import TypeVar
 
 from testbed.core.arrays import Floats
@@ -12,11 +13,14 @@ from testbed.core.network import Network
 from testbed.network.account import Account
 from testbed.network.journal import Journal
 from testbed.network.result import RunResult
+from testbed.network.trace import Trace
 from testbed.progress import progress_bar
 from testbed.report.folder import RunFolder
+from testbed.runtime.cadence import Cadence
 from testbed.runtime.carrier import Carrier, Leg
+from testbed.runtime.carriers import fit_options, open_carrier
+from testbed.runtime.checkpoint import Checkpoint, Progress
 from testbed.runtime.interrupts import deferred_interrupt
-from testbed.runtime.local import LocalCarrier
 from testbed.runtime.options import RunOptions
 from testbed.scenario.model import Scenario
 
@@ -34,8 +38,7 @@ class Pacer:
     def took(self, slots: int, seconds: float) -> None:
         self.slots = max(1, min(4 * self.slots, int(slots * LEG_SECONDS / max(seconds, 1e-6))))
 
-    def simulated(self, slots: int | None) -> Iterator[Leg]:
-        first = 1
+    def simulated(self, first: int, slots: int | None) -> Iterator[Leg]:
         while slots is None or first <= slots:
             stop = first + self.slots if slots is None else min(first + self.slots, slots + 1)
             yield Leg(range(first, stop), stop_at_alarm=slots is None)
@@ -57,43 +60,74 @@ def drive(
     finish: Callable[[RunResult], Result],
     slots: int | None = None,
     readings: Iterable[Floats] | None = None,
+    watch: Callable[[Trace], None] | None = None,
 ) -> Result:
     """Run to the end of `readings` (chunks shaped (slots, sensors)), or for `slots`, or to an alarm.
 
-    `finish` may add to the result before it is stored.
+    `finish` may add to the result before it is stored. `watch` is shown each leg's trace.
     """
-    journal, pacer, seconds = Journal(network.scheme.strategies), Pacer(), 0.0
-    legs = pacer.simulated(slots) if readings is None else pacer.recorded(readings)
+    progress = Progress(Journal(network.scheme.strategies))
+    options = fit_options(network, options)
+    checkpoint = Checkpoint(Path(options.checkpoint), scenario, slots) if options.checkpoint else None
+    if checkpoint:
+        progress, options = checkpoint.load(progress.journal, options)
+        checkpoint.save(progress, options)  # so that a bad path is found at once
     with ExitStack() as stack:
-        folder = stack.enter_context(RunFolder(Path(options.out))) if options.out else None
-        with (
-            _carrier(network, options) as carrier,
-            deferred_interrupt() as interrupt,
-            progress_bar("slots", slots, options.progress) as report,
-        ):
-            for leg in legs:
-                start = time.perf_counter()
-                trace = carrier.advance(leg)
-                elapsed = time.perf_counter() - start
-                seconds += elapsed
-                pacer.took(len(leg.slots), elapsed)
-                journal.add(trace)
-                if folder:
-                    folder.append(trace.rows)
-                report(journal.slots)
-                if interrupt.is_set() or (leg.stop_at_alarm and journal.alarms):
-                    break
-            account = Account(network, journal, carrier.counts(journal.slots))
-            result = account.result(seconds, options.episode_gap)
+        folder = (
+            stack.enter_context(RunFolder(Path(options.out), progress.trace_mark)) if options.out else None
+        )
+        with open_carrier(network, options, progress.state) as carrier, deferred_interrupt() as interrupt:
+            run = _Run(
+                carrier, progress, replace(options, actors=carrier.sensor_actors), folder, checkpoint, watch
+            )
+            run.go(slots, readings, interrupt)
+            account = Account(network, progress.journal, carrier.counts(progress.journal.slots))
+            result = account.result(progress.seconds, options.episode_gap)
             finished = finish(replace(result, interrupted=interrupt.is_set(), actors=carrier.actors()))
         if folder:
             folder.finish(scenario, account, finished)
     return finished
 
 
-def _carrier(network: Network, options: RunOptions) -> AbstractContextManager[Carrier]:
-    if options.runtime == "local":
-        return nullcontext(LocalCarrier(network))
-    from testbed.runtime.distributed import ray_carrier
+@dataclass
+class _Run:
+    carrier: Carrier
+    progress: Progress
+    options: RunOptions
+    folder: RunFolder | None
+    checkpoint: Checkpoint | None
+    watch: Callable[[Trace], None] | None
 
-    return ray_carrier(network, options)
+    def go(self, slots: int | None, readings: Iterable[Floats] | None, interrupt: Event) -> None:
+        journal, pacer, cadence = self.progress.journal, Pacer(), Cadence()
+        legs = pacer.simulated(journal.slots + 1, slots) if readings is None else pacer.recorded(readings)
+        with progress_bar("slots", slots, self.options.progress) as report:
+            for leg in legs:
+                if leg.stop_at_alarm and journal.alarms:
+                    break
+                pacer.took(len(leg.slots), self._advance(leg))
+                report(journal.slots)
+                if interrupt.is_set():
+                    break
+                if self.checkpoint and cadence.is_due():
+                    with cadence.timing():
+                        self._save(self.checkpoint)
+        if self.checkpoint:
+            self._save(self.checkpoint)
+
+    def _advance(self, leg: Leg) -> float:
+        """Run one leg, and say how long it took."""
+        start = time.perf_counter()
+        trace = self.carrier.advance(leg)
+        seconds = time.perf_counter() - start
+        self.progress.seconds += seconds
+        self.progress.journal.add(trace)
+        if self.folder:
+            self.folder.append(trace.rows)
+        if self.watch:
+            self.watch(trace)
+        return seconds
+
+    def _save(self, checkpoint: Checkpoint) -> None:
+        mark = self.folder.mark() if self.folder else None
+        checkpoint.save(replace(self.progress, state=self.carrier.snapshot(), trace_mark=mark), self.options)

@@ -1,0 +1,122 @@
+"""Many slots at once, for a ladder scheme.
+
+Its sensors remember nothing, so they can judge a block of slots under every strategy before it is known
+which will be in force. The fusion center then walks through the block and picks.
+"""
+
+from bisect import bisect_left
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from testbed.core.arrays import Floats, Ints, Mask
+from testbed.core.bank import ONE_RUN, SensorBank
+from testbed.core.evidence import UNIT, to_units
+from testbed.core.network import Network
+from testbed.core.schemes.ladder import Censor, Ladder, Silence
+from testbed.core.uplink import Passage, Uplink
+
+
+def obstacle_to_sums(network: Network) -> str | None:
+    """Why groups of sensors cannot be summed apart from each other, if they cannot."""
+    scheme = network.scheme
+    plain = all(
+        getattr(type(scheme), rule) is getattr(Ladder, rule) for rule in ("sensor_rule", "fusion_rule")
+    )
+    if not plain:
+        return f"the scheme {scheme.name!r} has rules of its own, which need every packet in every slot"
+    if network.link and network.link.capacities:
+        return "the link has a limited capacity, for which sensors compete"
+    return None
+
+
+def obstacle_to_blocks(network: Network) -> str | None:
+    """Why a network cannot run in blocks, if it cannot."""
+    features = network.link and network.link.beyond_independent_loss
+    return obstacle_to_sums(network) or (f"the link has {features}" if features else None)
+
+
+def _ladder(network: Network) -> Ladder:
+    assert isinstance(network.scheme, Ladder), "see obstacle_to_sums"
+    return network.scheme
+
+
+@dataclass
+class Verdicts:
+    """A block as some sensors judged it. Masks have a row for each slot and a column for each sensor."""
+
+    slots: Ints
+    sends: list[Mask]
+    """One for each strategy."""
+    missing: Mask | None
+    fates: Passage | None
+    """What the link would do to a packet, if it were sent."""
+
+    def along(self, path: Ints) -> Mask:
+        """What was sent in the first slots, given the strategy index in force in each."""
+        send = self.sends[path[0]][: path.size]
+        for index in set(path.tolist()) - {path[0]}:
+            rows = np.flatnonzero(path == index)
+            send[rows] = self.sends[index][rows]
+        return send
+
+
+class BlockJudge:
+    """The sensors of `part` and the weighing of their evidence, a block at a time."""
+
+    def __init__(self, network: Network, part: slice) -> None:
+        self.bank = SensorBank(network, part)
+        self.silence = Silence.under(_ladder(network).table, self.bank.sensors).units
+        self.uplink = network.link and Uplink(network.link.take(part), self.bank.sensors.ids)
+        self._link_memory = self.uplink.start(network.seed, ONE_RUN) if self.uplink else {}
+
+    def judge(self, slots: Ints) -> tuple[Verdicts, Ints]:
+        """The verdicts, and the evidence in units, shaped (slots, strategies)."""
+        bank = self.bank
+        assert isinstance(bank.rule, Censor)
+        llr = bank.sensors.laws.llr(bank.draw(slots))
+        coins = cache(lambda: bank.coins(slots))
+        verdicts = Verdicts(slots, [strategy.sends(llr, coins) for strategy in bank.rule.table], None, None)
+        if (missing := np.isnan(llr)).any():
+            verdicts.missing, llr = missing, np.where(missing, 0.0, llr)
+        if self.uplink:
+            verdicts.fates = self.uplink.carry(self._link_memory, slots, np.ones(llr.shape, bool))
+        return verdicts, self._weigh(verdicts, to_units(llr, bank.sensors.network_size))
+
+    def _weigh(self, verdicts: Verdicts, readings: Ints) -> Ints:
+        evidence = []
+        for send, silence in zip(verdicts.sends, self.silence, strict=True):
+            heard = send & verdicts.fates.delivered if verdicts.fates else send
+            if verdicts.missing is not None:
+                heard = heard | verdicts.missing  # worth 0, as if 0 had been heard
+            evidence.append(((readings - silence) * heard).sum(axis=1) + silence.sum())
+        return np.stack(evidence, axis=1)
+
+
+@dataclass(frozen=True)
+class Walker:
+    """`Climb.advance` and the restart after an alarm, in plain numbers: arrays of one are far slower."""
+
+    levels: list[float]
+    resets: bool
+    threshold: float
+
+    @classmethod
+    def of(cls, network: Network) -> "Walker":
+        ladder = _ladder(network)
+        return cls(ladder.levels.tolist(), ladder.resets, network.threshold)
+
+    def walk(self, statistic: float, evidence: Ints) -> tuple[Floats, Ints]:
+        """Each slot's statistic before any restart; the index in force in each slot, and after the last."""
+        negated = [-level for level in self.levels]
+        reset_to = self.levels[0] if self.resets else -np.inf
+        statistics, path = [], [bisect_left(negated, -statistic)]
+        for by_strategy in (evidence * UNIT).tolist():
+            proposed = max(0.0, statistic + by_strategy[path[-1]])
+            statistic = reset_to if statistic < reset_to < proposed else proposed
+            statistics.append(statistic)
+            if statistic >= self.threshold:
+                statistic = 0.0
+            path.append(bisect_left(negated, -statistic))
+        return np.array(statistics), np.array(path)

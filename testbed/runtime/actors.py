@@ -1,0 +1,130 @@
+"""The Ray actors. Each plays a role, and keeps the lines to the actors above and below it."""
+
+import pickle
+from collections import deque
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
+
+import ray
+from ray.exceptions import RayError, RayTaskError
+
+from testbed.core.arrays import Floats, Ints
+from testbed.core.scheme import Memory
+from testbed.network.trace import Trace
+from testbed.runtime.carrier import Leg
+from testbed.runtime.lines import Lines
+from testbed.runtime.role import Role
+from testbed.runtime.sockets import Address, Port, SocketLines
+
+Handle = Any
+"""A Ray actor handle, whose methods are only known at run time."""
+
+
+class CallLines(Lines):
+    """Lines as Ray calls: slower than sockets, but they go wherever Ray goes, and under its TLS."""
+
+    def __init__(self, actors: Sequence[Handle], secret: bytes) -> None:
+        self._actors, self._secret = actors, secret
+        self._calls: deque[dict[Any, int]] = deque()
+
+    def send(self, request: bytes) -> None:
+        self._calls.append(
+            {actor.answer.remote(self._secret, request): n for n, actor in enumerate(self._actors)}
+        )
+
+    def receive(self) -> Iterator[tuple[int, bytes]]:
+        calls = self._calls.popleft()
+        while calls:
+            (ready,), _ = ray.wait(list(calls))
+            try:
+                answer = ray.get(ready)
+            except RayTaskError as error:
+                raise error.cause from None
+            except RayError as error:
+                raise ConnectionError("An actor was lost.") from error
+            yield calls.pop(ready), answer
+
+    def close(self) -> None:
+        """Nothing to do: a call to a lost actor fails by itself."""
+
+
+class _Actor:
+    def __init__(self) -> None:
+        self._role = Role()
+        self._secret = b""
+        self._port: Port | None = None
+        self._lines: Lines | None = None
+
+    def ping(self) -> None:
+        pass
+
+    def load(self, pickled_role: bytes, snapshot: Memory | None, secret: bytes) -> str:
+        """Take up a role afresh, and say on which node."""
+        self._role, self._secret = pickle.loads(pickled_role), secret
+        self._role.warm_up()
+        if snapshot:
+            self._role.restore(snapshot)
+        return ray.get_runtime_context().get_node_id()
+
+    def listen(self) -> Address:
+        host = ray.util.get_node_ip_address()  # type: ignore[no-untyped-call]
+        self._port = Port(host, self._secret, self._role.answer, self._role.look_ahead)
+        return self._port.address
+
+    def connect(self, below: Sequence[Handle], ports: Sequence[Address], remote: Collection[int]) -> bool:
+        """Open lines to the actors below, and say whether they are sockets. No `ports` means calls."""
+        try:
+            self._lines = SocketLines(ports, self._secret) if ports else CallLines(below, self._secret)
+        except OSError:
+            self._lines = CallLines(below, self._secret)
+        self._role.connect(self._lines, remote)
+        return isinstance(self._lines, SocketLines)
+
+    def answer(self, secret: bytes, request: bytes) -> bytes:
+        if secret != self._secret:
+            raise ConnectionError("This call was under way when the run was rolled back.")
+        return self._role.answer(request)
+
+    def hang_up(self) -> None:
+        """Drop all lines, and raise whatever error made this actor stop answering."""
+        port, self._port = self._port, None
+        if self._lines:
+            self._lines.close()
+        if port:
+            port.close()
+            if port.error:
+                raise port.error
+
+    def snapshot(self) -> Memory:
+        return self._role.snapshot()
+
+    def counts(self, slots: int) -> Memory:
+        return self._role.counts(slots)
+
+    def latencies(self) -> list[Ints]:
+        return self._role.latencies()
+
+
+class SensorActor(_Actor):
+    def feed(self, first_slot: int, readings: Floats) -> None:
+        self._role.feed(first_slot, readings)
+
+
+class RelayActor(_Actor):
+    pass
+
+
+class FusionActor(_Actor):
+    def advance(self, leg: Leg) -> Trace:
+        return self._role.advance(leg)
+
+
+# An actor that reserved a CPU would wait for ever on a machine with fewer CPUs than actors.
+_OPTIONS: dict[str, Any] = {"num_cpus": 0, "enable_task_events": False}
+
+CLASSES: dict[str, Any] = {
+    "sensors": ray.remote(**_OPTIONS)(SensorActor),
+    "relay": ray.remote(**_OPTIONS)(RelayActor),
+    # While it advances, it must still answer a ping, or be told to hang up.
+    "fusion": ray.remote(**_OPTIONS | {"max_concurrency": 3})(FusionActor),
+}
