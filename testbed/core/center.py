@@ -55,7 +55,7 @@ class FusionCenter(Stateful):
         return passage, self.conclude(slot, self.rule.step(self.memories["rule"], received))
 
     def receive(self, slot: int, sent: Transmission) -> tuple[Passage, Reception]:
-        """Pass a slot over the link. Silence tells no index, so all are taken to hold the one in force."""
+        """Pass a slot over the link. A packet tells its index; a silence is taken to be under ours."""
         packets, absent = sent.packets, sent.missing
         passage = Passage(packets.send, {})
         if self.uplink:
@@ -64,11 +64,16 @@ class FusionCenter(Stateful):
             absent = passage.dead if absent is None else absent | passage.dead
         heard = passage.delivered
         value = np.where(heard, packets.value, np.nan)
-        received = Reception(self.sensors, heard, value, self.strategy[:, None], absent)
+        strategy = self.strategy[:, None]
+        if (sent.strategy != strategy).any():
+            strategy = np.where(heard, sent.strategy, strategy)
+        received = Reception(self.sensors, heard, value, strategy, absent)
         if packets.earlier is not None and packets.earlier_count is not None:
             received.earlier_count = count = packets.earlier_count * heard
-            carried = np.arange(packets.earlier.shape[2], 0, -1) <= count[..., None]
-            received.earlier = np.where(carried, packets.earlier, np.nan)
+            received.earlier = np.full(packets.earlier.shape, np.nan)
+            some = count > 0
+            carried = np.arange(packets.earlier.shape[2], 0, -1) <= count[some][:, None]
+            received.earlier[some] = np.where(carried, packets.earlier[some], np.nan)
         return passage, received
 
     def conclude(self, slot: int, decision: Decision) -> Outcome:

@@ -143,6 +143,8 @@ class Scheme(ABC):
     """What a packet's value is, which sets its size on the wire."""
     strategies: int = 1
     """How many strategy indexes there are. Sensors start at the last; with more than one, they listen."""
+    tunable: str | None = None
+    """A positive key that sets how much is sent. `design` and `compare` adjust it to meet a budget."""
 
     @abstractmethod
     def sensor_rule(self, sensors: Sensors) -> SensorRule:

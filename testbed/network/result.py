@@ -42,6 +42,8 @@ class Episode:
     """The estimated first slot of the change."""
     drivers: list[str]
     """The sensors behind its first alarm, where the scheme can tell."""
+    time: str | None = None
+    """The recording's time at its first alarm."""
 
 
 @dataclass(frozen=True)

@@ -75,6 +75,8 @@ def _episode(episode: Episode, found: Detection | None) -> str:
     text = f"slot {episode.first:,}"
     if episode.alarms > 1:
         text = f"slots {episode.first:,} to {episode.last:,} ({episode.alarms:,} alarms)"
+    if episode.time:
+        text += f" at {episode.time}"
     if found and episode.last < found.change_slot:
         text += ", false"
     text += f", began about slot {episode.began:,}"

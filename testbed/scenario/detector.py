@@ -13,7 +13,7 @@ from testbed.core.scheme import MAX_STRATEGIES, Scheme, Sensors
 from testbed.core.schemes import BUILT_IN
 from testbed.errors import ScenarioError, suggest
 from testbed.scenario.groups import Group
-from testbed.scenario.plugins import find_scheme
+from testbed.scenario.plugins import find_scheme, make_scheme
 from testbed.scenario.table import Flag, Positive, Rate, Table
 from testbed.scenario.varying import expand, require
 
@@ -69,9 +69,7 @@ class Detector(Table):
         elif self.rate:
             (keys["rate"],) = _rates(groups, [self.rate])
         taken = _arguments(scheme)
-        build: Any = scheme
-        built: Scheme = build(sensors, **{key: value for key, value in keys.items() if key in taken})
-        return built
+        return make_scheme(scheme, sensors, {key: value for key, value in keys.items() if key in taken})
 
 
 def _arguments(scheme: type[Scheme]) -> dict[str, bool]:
