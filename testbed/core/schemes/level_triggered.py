@@ -1,4 +1,4 @@
-"""One bit whenever a sensor's evidence has moved by a step. After Yilmaz et al.; Fellouris and Moustakides."""
+"""One bit each time a sensor's evidence moves by a step. After Yilmaz et al.; Fellouris and Moustakides."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

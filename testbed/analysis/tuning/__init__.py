@@ -1,0 +1,1 @@
+"""Design by simulation, for the schemes and links that the exact solver does not cover."""

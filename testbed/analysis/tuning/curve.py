@@ -1,0 +1,110 @@
+"""What one simulation says about every threshold. Until the alarm, a threshold changes nothing."""
+
+from bisect import bisect_left, bisect_right
+from dataclasses import dataclass
+from functools import cached_property
+from math import isfinite, log
+
+import numpy as np
+
+from testbed.analysis.simulation.means import Estimate
+from testbed.analysis.simulation.trials import Trials
+from testbed.core.arrays import Floats
+
+DIGITS = 4
+_ALARMS_TO_TRUST = 100
+_SPAN = 6.0
+"""The ratio of the two ARLFAs through which a line is drawn."""
+
+
+def rounded(number: float, digits: int = DIGITS) -> float:
+    return float(f"{number:.{digits}g}")
+
+
+def _heights(trials: Trials, above: float) -> Floats:
+    """The statistic's record values, ascending. Rounding joins those that differ only by float error."""
+    peaks = trials.peaks[(trials.peaks > above) & np.isfinite(trials.peaks)]
+    scale = 10.0 ** (DIGITS - 1 - np.floor(np.log10(peaks)))
+    distinct: Floats = np.unique(np.rint(peaks * scale) / scale)
+    return distinct[distinct > above * (1 + 10.0 ** (1 - DIGITS))]
+
+
+def mean_slots(trials: Trials) -> Estimate:
+    """To the alarm. A few stragglers leave no late alarm to go by, yet do not make the mean infinite."""
+    continued = trials.arlfa()
+    if isfinite(continued.value) or 10 * trials.cut_short > trials.slots.size:
+        return continued
+    return trials.run_length()
+
+
+@dataclass(frozen=True)
+class Step:
+    """The thresholds from one value that the statistic takes up to the next, `top`, all act alike."""
+
+    threshold: float
+    top: float
+    arlfa: Estimate
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Trials without a change, and with no threshold."""
+
+    trials: Trials
+    warm_up: Trials
+    """The same trials, cut short as soon as they have forgotten their start."""
+    lowest: float
+    """A threshold must be above this."""
+
+    def meeting(self, arlfa: float) -> Step:
+        """The lowest step with at least this ARLFA."""
+        return self._step(self._first_meeting(arlfa))
+
+    def nearest(self, arlfa: float) -> Step:
+        index = self._first_meeting(arlfa)
+        steps = [self._step(i) for i in (index, max(index - 1, 0))]
+        return min(steps, key=lambda step: abs(log(step.arlfa.value / arlfa)))
+
+    def forecast(self, arlfa: float) -> float:
+        """The threshold for an ARLFA that may be out of these trials' reach, were there no steps.
+
+        ln ARLFA is nearly a line in the threshold, of slope 1 if the statistic is a log-likelihood ratio.
+        """
+        reach = min(1.5 * arlfa, self.trials.slots.sum() / _ALARMS_TO_TRUST)
+        high = self._last_within(reach)
+        if high is None:
+            return float(self._tops[0])
+        low = self._last_within(high.arlfa.value / _SPAN)
+        run = (high.top - low.top) / log(high.arlfa.value / low.arlfa.value) if low else 1.0
+        return max(high.top + run * log(arlfa / high.arlfa.value), float(self._tops[0]))
+
+    def send_rate(self, threshold: float) -> Estimate:
+        """Trials that were cut short are continued at the rate that they kept after their warm-up."""
+        whole, early = self.trials.at(threshold), self.warm_up.at(threshold)
+        seen = whole.send_rate()
+        if not whole.cut_short:
+            return seen
+        late = (whole.packets - early.packets).sum() / (whole.slots - early.slots).sum() / whole.network.size
+        share_seen = whole.slots.mean() / mean_slots(whole).value
+        return Estimate(float(late + share_seen * (seen.value - late)), seen.error)
+
+    @cached_property
+    def _tops(self) -> Floats:
+        """The last one is beyond every trial's reach."""
+        reached = _heights(self.trials, self.lowest)
+        return np.append(reached, 1.01 * reached.max(initial=self.lowest) + 0.01)
+
+    def _step(self, index: int) -> Step:
+        top = float(self._tops[index])
+        threshold = rounded((top + (self._tops[index - 1] if index else self.lowest)) / 2, DIGITS + 2)
+        return Step(threshold, top, mean_slots(self.trials.at(threshold)))
+
+    def _arlfa(self, index: int) -> float:
+        return self._step(index).arlfa.value
+
+    def _first_meeting(self, arlfa: float) -> int:
+        return bisect_left(range(self._tops.size - 1), arlfa, key=self._arlfa)
+
+    def _last_within(self, arlfa: float) -> Step | None:
+        index = bisect_right(range(self._tops.size - 1), arlfa, key=self._arlfa)
+        return self._step(index - 1) if index else None

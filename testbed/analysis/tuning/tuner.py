@@ -1,0 +1,150 @@
+"""Design by simulation: search on short runs, calibrate on a long one, and confirm on fresh seeds."""
+
+from dataclasses import dataclass, replace
+from math import exp, inf, isfinite, log, sqrt
+
+from testbed.analysis.figures import Evaluation
+from testbed.analysis.tuning.curve import DIGITS, Curve, rounded
+from testbed.analysis.tuning.dials import dials_for
+from testbed.analysis.tuning.rig import FEWEST_ALARMS, Rig, Stage, default_alarms
+from testbed.analysis.tuning.search import Candidate, search
+from testbed.errors import InputError, RunError
+from testbed.progress import progress_bar
+from testbed.scenario.build import build_sensors
+from testbed.scenario.model import Scenario
+from testbed.scenario.plugins import find_scheme
+
+_MARGIN = 2.0
+"""The calibration aims this many standard errors inside each target."""
+_REFINE_SHARE = 1 / 6
+_REFINEMENTS = 3
+_SETTLED = 0.04
+_LONGEST_TURN = 0.3
+_ATTEMPTS = 4
+
+
+@dataclass(frozen=True)
+class Tuned:
+    scenario: Scenario
+    estimate: Evaluation
+    """From trials that had no part in the search or the calibration."""
+
+
+@dataclass(frozen=True)
+class _Aim:
+    arlfa: float
+    rate: float
+
+
+def tune(
+    scenario: Scenario,
+    scheme: str,
+    arlfa: float,
+    rate: float | None = None,
+    *,
+    trials: int | None = None,
+    progress: bool = False,
+) -> Tuned:
+    """The detector with the shortest delay from a fresh start that was found to meet both targets.
+
+    `trials` is the number of false alarms to calibrate on, and again to confirm on.
+    """
+    budget = inf if rate is None or rate == 1 else rate
+    _check(scenario, arlfa, budget, trials)
+    kind, sensors = find_scheme(scheme), build_sensors(scenario)
+    alarms = trials or default_alarms(sensors.network_size, arlfa)
+    with progress_bar("slots simulated", None, progress) as report:
+        rig = Rig(sensors, arlfa, alarms, report)
+        chosen = search(rig, dials_for(scenario, kind, sensors, arlfa, budget), budget)
+        if chosen is None:
+            raise InputError(
+                f"No setting of {scheme!r} was found that sends as little as {budget:g}. Raise --rate. "
+                "If feedback can be lost, link.rebroadcast also helps."
+            )
+        aim = _Aim(arlfa * exp(_MARGIN / sqrt(alarms)), budget * 0.995)
+        return _calibrate(rig, _refine(rig, chosen, aim), aim, budget)
+
+
+def _check(scenario: Scenario, arlfa: float, budget: float, trials: int | None) -> None:
+    if not 1 < arlfa < inf:
+        raise InputError(f"--arlfa must be a number of slots above 1, not {arlfa:g}.")
+    if not (0 < budget < 1 or budget == inf):
+        raise InputError(f"--rate must be above 0 and at most 1, not {budget:g}.")
+    if trials is not None and trials < FEWEST_ALARMS:
+        raise InputError(f"A design needs at least {FEWEST_ALARMS} trials, not {trials}. Raise --trials.")
+    if not any(group.affected for group in scenario.sensors):
+        raise InputError(
+            "The change reaches no sensor, so there is no delay to shorten. Let one be affected."
+        )
+
+
+def _refine(rig: Rig, chosen: Candidate, aim: _Aim) -> Candidate:
+    """Move the dial until only a correction is left that is too small to need simulating."""
+    if not (chosen.lands or chosen.limit.binds):
+        return chosen
+    for _ in range(_REFINEMENTS):
+        curve = rig.curve(chosen.dial.turn(chosen.position), Stage.REFINE, _REFINE_SHARE)
+        turn, threshold = _correction(chosen, curve, aim, spend=True)
+        position = chosen.position + turn
+        if chosen.position == chosen.limit.position and not chosen.lands:
+            chosen = replace(chosen, limit=replace(chosen.limit, position=position))
+        chosen = replace(chosen, position=position)
+        if abs(turn) * (threshold / 4 if chosen.lands else 1) < _SETTLED:
+            break
+    return chosen
+
+
+def _correction(chosen: Candidate, curve: Curve, aim: _Aim, spend: bool) -> tuple[float, float]:
+    """How far to turn the dial from where `curve` was simulated, and the threshold to use there.
+
+    Only with `spend` is it turned down to use up the budget, since that also lowers the ARLFA.
+    """
+    step = curve.nearest(aim.arlfa) if chosen.lands else curve.meeting(aim.arlfa)
+    turn = 0.0
+    if chosen.lands:
+        # ln ARLFA is about the step's height, which grows in proportion to the dial's key.
+        seen = isfinite(step.arlfa.value)
+        turn = (log(aim.arlfa / step.arlfa.value) if seen else -1.0) / step.top
+    elif spend and chosen.position == chosen.limit.position:
+        turn = -inf
+    rate = curve.send_rate(step.threshold)
+    if aim.rate < inf and rate.value > 0:
+        highest = rate.value + (0 if spend else _MARGIN * rate.error)
+        turn = max(turn, log(aim.rate / highest) / min(chosen.limit.slope, -0.2))
+    turn = chosen.dial.clip(chosen.position + min(max(turn, -_LONGEST_TURN), _LONGEST_TURN)) - chosen.position
+    return turn, rounded(step.threshold * exp(turn * chosen.dial.scales_statistic), DIGITS + 2)
+
+
+def _calibrate(rig: Rig, chosen: Candidate, aim: _Aim, budget: float) -> Tuned:
+    """A confirmation that misses a target moves the aim by as much, and is done again on other seeds."""
+    curve = rig.curve(chosen.dial.turn(chosen.position), Stage.CALIBRATE, 1.0)
+    for attempt in range(_ATTEMPTS):
+        turn, threshold = _correction(chosen, curve, aim, spend=False)
+        scenario = chosen.dial.turn(chosen.position + turn)
+        found = rig.confirm(scenario, threshold, attempt)
+        if found.send_rate > budget and chosen.position + turn == chosen.dial.high:
+            raise InputError(
+                f"Scheme {found.scheme!r} sends at a rate of {found.send_rate:.3g}, over the budget of "
+                f"{budget:g}, and has no key that can lower that further. Raise --rate, or leave it out."
+            )
+        if found.arlfa >= rig.arlfa and found.send_rate <= budget:
+            return _tuned(scenario, threshold, found)
+        if found.arlfa < rig.arlfa:
+            believed = aim.arlfa if chosen.lands else curve.meeting(aim.arlfa).arlfa.value
+            aim = replace(aim, arlfa=believed * (rig.arlfa + found.arlfa_error) / found.arlfa)
+        if found.send_rate > budget:
+            believed = min(aim.rate, curve.send_rate(threshold).value)
+            aim = replace(aim, rate=believed * budget / (found.send_rate + found.send_rate_error))
+    raise RunError(
+        f"No design of {found.scheme!r} held up on fresh seeds in {_ATTEMPTS} tries. The last had an ARLFA of "
+        f"{found.arlfa:,.0f} and a send rate of {found.send_rate:.3g}. Try another --seed, or looser targets."
+    )
+
+
+def _tuned(scenario: Scenario, threshold: float, found: Evaluation) -> Tuned:
+    links = [scenario.link, *(group.link for group in scenario.sensors if group.link)]
+    if any(link.dies_at or link.mean_life for link in links):
+        note = "The design and its figures are for the network with every sensor alive."
+        found = replace(found, notes=[*found.notes, note])
+    detector = scenario.to_dict()["detector"] | {"threshold": threshold}
+    return Tuned(scenario.replace(detector=detector), found)
