@@ -1,3 +1,4 @@
+from .api.check_scheme import check_scheme as check_scheme
 from .api.examples import examples as examples
 from .api.run import run as run
 from .core.scheme import Decision as Decision
@@ -16,4 +17,5 @@ from .errors import ScenarioError as ScenarioError
 from .errors import TestbedError as TestbedError
 from .network.result import RunResult as RunResult
 from .scenario.model import Scenario as Scenario
+from .scenario.plugins import register_scheme as register_scheme
 from .tables.options import ReadOptions as ReadOptions

@@ -52,9 +52,9 @@ class Rig:
     def __init__(self, sensors: Sensors, arlfa: float, alarms: int, report: Report) -> None:
         if sensors.network_size * arlfa > MOST_READINGS_TO_AN_ALARM:
             raise InputError(
-                f"An ARLFA of {arlfa:,.0f} on {sensors.network_size:,} sensors is too much to simulate: their "
-                f"product may be {MOST_READINGS_TO_AN_ALARM:,} at most. Lower --arlfa, or design cusum-ac "
-                "under independent loss, which is solved exactly."
+                f"An ARLFA of {arlfa:,.0f} on {sensors.network_size:,} sensors is too much to simulate: "
+                f"their product may be {MOST_READINGS_TO_AN_ALARM:,} at most. Lower --arlfa, or design "
+                "cusum-ac under independent loss, which is solved exactly."
             )
         self.sensors, self.arlfa, self.alarms = sensors, arlfa, alarms
         self._gain = sensors.laws.divergences()[0]

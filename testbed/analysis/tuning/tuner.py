@@ -136,8 +136,8 @@ def _calibrate(rig: Rig, chosen: Candidate, aim: _Aim, budget: float) -> Tuned:
             believed = min(aim.rate, curve.send_rate(threshold).value)
             aim = replace(aim, rate=believed * budget / (found.send_rate + found.send_rate_error))
     raise RunError(
-        f"No design of {found.scheme!r} held up on fresh seeds in {_ATTEMPTS} tries. The last had an ARLFA of "
-        f"{found.arlfa:,.0f} and a send rate of {found.send_rate:.3g}. Try another --seed, or looser targets."
+        f"No design of {found.scheme!r} held up on fresh seeds in {_ATTEMPTS} tries. The last had ARLFA "
+        f"{found.arlfa:,.0f} and send rate {found.send_rate:.3g}. Try another --seed, or looser targets."
     )
 
 

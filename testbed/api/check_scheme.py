@@ -1,0 +1,34 @@
+"""The shared checks, for a user's own scheme."""
+
+from typing import Any
+
+from testbed.analysis.conformance import check_network
+from testbed.core.scheme import Scheme
+from testbed.scenario.build import build_network
+from testbed.scenario.detector import MAX_THRESHOLD
+from testbed.scenario.model import Scenario
+from testbed.scenario.plugins import register_scheme
+
+_SENSORS = [
+    {"name": "shift", "count": 3, "f0": {"dist": "norm"}, "f1": {"dist": "norm", "loc": [0.6, 1.0, -0.8]}},
+    {"name": "counts", "f0": {"dist": "poisson", "mu": 2.0}, "f1": {"dist": "poisson", "mu": 3.5}},
+]
+_HARSH_LINK = {
+    "loss": 0.1,
+    "burst": {"enter": 0.02, "leave": 0.3},
+    "capacity": 3,
+    "mean_life": 1000,
+    "feedback": {"loss": 0.2, "delay_ms": 50, "jitter_ms": 200},
+    "rebroadcast": 20,
+}
+
+
+def check_scheme(scheme: type[Scheme], /, **keys: Any) -> None:
+    """Register a scheme, and put it through the checks that the built-in ones pass.
+
+    `keys` are its `[detector]` keys. It is run on four unlike sensors with missing readings, over an ideal
+    link and a harsh one. `InputError` tells the first fault and its cure.
+    """
+    detector = keys | {"scheme": register_scheme(scheme).name, "threshold": MAX_THRESHOLD}
+    for link in ({}, _HARSH_LINK):
+        check_network(build_network(Scenario(sensors=_SENSORS, detector=detector, link=link)))
