@@ -10,6 +10,7 @@ from enum import IntEnum
 import numpy as np
 
 from testbed.core.arrays import Floats, Ints, Keys
+from testbed.core.compiled import compiled
 
 STRIDE = np.uint64(0x9E3779B97F4A7C15)
 
@@ -30,8 +31,26 @@ def mix(bits: Keys) -> Keys:
     return bits ^ (bits >> np.uint64(31))
 
 
+_mix = compiled(mix)
+
+
+@compiled
+def _child(key: np.uint64, index: int) -> np.uint64:
+    return _mix(key + np.uint64(index + 1) * STRIDE)  # type: ignore[arg-type, return-value]
+
+
+@compiled
+def _children(keys: Keys, index: int) -> Keys:
+    children = np.empty_like(keys)
+    for row in range(len(keys)):
+        children[row] = _child(keys[row], index)
+    return children
+
+
 def branch(keys: Keys, index: Ints | int) -> Keys:
     """Independent keys, one for each `index`, under `keys`. The two broadcast against each other."""
+    if isinstance(index, int) and keys.ndim == 1:  # several times in every slot
+        return _children(keys, index)
     return mix(keys + (np.atleast_1d(index).astype(np.uint64) + np.uint64(1)) * STRIDE)
 
 
@@ -40,6 +59,12 @@ def stream(seed: int, purpose: Purpose, trials: Ints) -> Keys:
     return branch(branch(mix(np.array([seed], np.uint64) + STRIDE), int(purpose)), trials)
 
 
+@compiled
 def uniform(keys: Keys, sensors: Ints) -> Floats:
     """Draws strictly between 0 and 1, with a row for each key and a column for each sensor's number."""
-    return ((branch(keys[:, None], sensors) >> np.uint64(12)).astype(np.int64) + 0.5) * 2.0**-52
+    draws = np.empty((len(keys), len(sensors)))
+    for row in range(len(keys)):
+        for column in range(len(sensors)):
+            bits = _child(keys[row], sensors[column])
+            draws[row, column] = (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
+    return draws
