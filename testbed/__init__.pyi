@@ -1,6 +1,10 @@
+from .analysis.figures import Evaluation as Evaluation
+from .analysis.sweep.study import SweepResult as SweepResult
 from .api.check_scheme import check_scheme as check_scheme
+from .api.evaluate import evaluate as evaluate
 from .api.examples import examples as examples
 from .api.run import run as run
+from .api.sweep import sweep as sweep
 from .core.scheme import Decision as Decision
 from .core.scheme import FusionRule as FusionRule
 from .core.scheme import Memory as Memory

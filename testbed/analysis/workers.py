@@ -7,6 +7,7 @@ from typing import Any, Protocol, TypeVar
 
 from testbed.errors import RunError, TestbedError
 from testbed.runtime.options import RunOptions, Runtime
+from testbed.scenario.plugins import Plugins
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -50,7 +51,7 @@ class RayTasks(Workers):
         ray = self._ray()
         # Tasks reserve no CPU, or they would wait for ever on a cluster whose CPUs are all spoken for.
         task = ray.remote(num_cpus=0, scheduling_strategy="SPREAD")(_attempt)
-        shared, limit = ray.put(work), self.count
+        shared, limit = ray.put((Plugins(), work)), self.count
         running: list[Any] = []
         try:
             while jobs or running:
@@ -85,7 +86,8 @@ class _Refusal:
         self.error = error
 
 
-def _attempt(work: Callable[[Job], Result], job: Job) -> Result | _Refusal:
+def _attempt(shared: tuple[Plugins, Callable[[Job], Result]], job: Job) -> Result | _Refusal:
+    _, work = shared
     try:
         return work(job)
     except TestbedError as error:

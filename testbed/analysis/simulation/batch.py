@@ -12,7 +12,7 @@ from testbed.core.network import Network
 from testbed.core.scheme import Memory
 
 _IDLE_SHARE = 1 / 8
-"""Finished copies run on unheeded until they are this share of the batch: dropping them costs a slot or two."""
+"""Finished copies run on unheeded until they are this share of the batch, as dropping them takes time."""
 
 
 class Batch:
@@ -32,6 +32,7 @@ class Batch:
 
     def advance(self, seconds: float) -> list[Memory]:
         """Go on for about this long, and give the marks left meanwhile."""
+        _keep_freed_memory()
         bank, center, marks = self.bank, self.center, []
         deadline = time.monotonic() + seconds
         while self.running:
@@ -52,7 +53,7 @@ class Batch:
         mark = {"trial": self.trials[copies], "slot": np.full(copies.size, self.slot), "statistic": statistic}
         mark |= self.tally.read(copies, self.bank, self.slot)
         self._bar[copies] = np.where(ended, np.nan, np.nextafter(statistic, np.inf))
-        self.running -= np.count_nonzero(ended)
+        self.running -= int(np.count_nonzero(ended))
         if self.running < (1 - _IDLE_SHARE) * self.trials.size:
             self._drop_finished()
         return mark
@@ -62,3 +63,11 @@ class Batch:
         self.trials, self._bar = self.trials[going], self._bar[going]
         for part in (self.bank, self.center, self.tally):
             part.keep(going)
+
+
+def _keep_freed_memory() -> None:
+    """glibc would hand every slot's scratch arrays back to the system, and fault them in again in the next.
+
+    It stops that for sizes up to the largest block it has seen freed. This one is never touched.
+    """
+    np.empty(30 * 2**20, np.uint8)

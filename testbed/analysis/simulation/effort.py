@@ -10,7 +10,7 @@ from testbed.analysis.simulation.trials import run_trials
 from testbed.core.network import Network
 from testbed.errors import InputError
 
-MAX_TRIALS = 10_000_000
+MAX_TRIALS = 5_000_000
 
 # The slowest trial lasts about ten times the mean, and nothing can hurry it. So past these mean run lengths,
 # by default and when a number of trials was asked for, trials are cut short.
@@ -19,6 +19,8 @@ _CUT_SLOTS = 20_000
 
 _DEFAULT_READINGS = 120_000_000
 _DEFAULT_TRIALS = 10_000
+_DELAY_READINGS = 6_000_000
+_DELAY_TRIALS = 50_000
 _FEWEST_TRIALS = 30
 _PILOT_TRIALS = range(2**40, 2**40 + 256)
 """Numbered far from the trials that count, whose number must not depend on their own outcome."""
@@ -38,7 +40,7 @@ class Effort:
     def __post_init__(self) -> None:
         if self.trials is not None and not 2 <= self.trials <= MAX_TRIALS:
             raise InputError(
-                f"--trials must be from 2 to {MAX_TRIALS:,}, not {self.trials:,}. Leave it out for the default."
+                f"--trials must be from 2 to {MAX_TRIALS:,}, not {self.trials:,}. Or leave it out."
             )
         if self.max_slots is not None and self.max_slots < 1:
             raise InputError(f"--max-slots must be at least 1, not {self.max_slots:,}.")
@@ -50,25 +52,24 @@ class Plan:
     max_slots: int
 
 
-def plan(network: Network, change_slot: int | None, asked: Effort, share: float = 1.0) -> Plan:
-    """`share` scales the default amount of work. A hopeless case gets trials that are cut short early."""
+def plan(network: Network, change_slot: int | None, asked: Effort) -> Plan:
+    """A hopeless case gets trials that are cut short early."""
     if asked.trials and asked.max_slots:
         return Plan(asked.trials, asked.max_slots)
     slots = _pilot(network, change_slot, _PILOT_READINGS * (10 if asked.trials else 1))
-    affordable = share * _DEFAULT_READINGS / network.size
+    readings, most = (_DELAY_READINGS, _DELAY_TRIALS) if change_slot else (_DEFAULT_READINGS, _DEFAULT_TRIALS)
+
+    def trials_lasting(each: float) -> int:
+        affordable = min(max(readings / (network.size * each), _FEWEST_TRIALS), most)
+        return asked.trials or int(float(f"{affordable:.1g}"))
+
     if asked.max_slots:
-        return Plan(_trials_for(affordable / min(slots, asked.max_slots)), asked.max_slots)
-    if asked.trials and slots <= _LONGEST_ASKED:
-        return Plan(asked.trials, int(_PATIENCE * slots) + _PILOT_SLOTS)
-    if not asked.trials and slots <= min(_LONGEST_BY_DEFAULT, 5 * affordable / _FEWEST_TRIALS):
-        return Plan(_trials_for(affordable / slots), int(_PATIENCE * slots) + _PILOT_SLOTS)
-    trials = asked.trials or _trials_for(affordable / _CUT_SLOTS)
-    return Plan(trials, int(min(max(affordable / trials, 100), _CUT_SLOTS)))
-
-
-def _trials_for(affordable: float) -> int:
-    """A round number."""
-    return int(float(f"{min(max(affordable, _FEWEST_TRIALS), _DEFAULT_TRIALS):.1g}"))
+        return Plan(trials_lasting(min(slots, asked.max_slots)), asked.max_slots)
+    longest = min(_LONGEST_BY_DEFAULT, 5 * _DEFAULT_READINGS / (_FEWEST_TRIALS * network.size))
+    if slots <= (_LONGEST_ASKED if asked.trials else longest):
+        return Plan(trials_lasting(slots), int(_PATIENCE * slots) + _PILOT_SLOTS)
+    trials = trials_lasting(_CUT_SLOTS)
+    return Plan(trials, min(max(readings // (network.size * trials), 100), _CUT_SLOTS))
 
 
 def _pilot(network: Network, change_slot: int | None, readings: int) -> float:

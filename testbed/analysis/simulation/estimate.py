@@ -13,11 +13,9 @@ from testbed.core.network import Network
 from testbed.core.schemes.ladder import Ladder
 from testbed.progress import progress_bar
 
-_DELAY_SHARE = 0.1
-"""The default work on the delay, as a share of that on the ARLFA."""
 _SETTLING_DELAYS = 4
 _SETTLING_SLOTS = 50
-_NAMES = ("ARLFA", "delay", "steady-state delay")
+_NAMES = {"arlfa": "ARLFA", "delay": "delay", "steady_state_delay": "steady-state delay"}
 
 
 def simulate(
@@ -33,7 +31,7 @@ def simulate(
 ) -> Evaluation:
     """`trials` is the number in each set, unless `delay_trials` says otherwise for the two with a change.
 
-    `quiet` holds trials without a change that the caller has already run.
+    `quiet` holds trials without a change that the caller has run, and may have meant to be cut short.
     """
 
     def run(what: str, chosen: Plan, change_slot: int | None) -> Trials:
@@ -47,11 +45,12 @@ def simulate(
                 report=report,
             )
 
+    planned = quiet is not None
     quiet = quiet or run("without a change", plan(network, None, Effort(trials, max_slots)), None)
-    with_change = plan(network, 1, Effort(delay_trials or trials, max_slots), _DELAY_SHARE)
+    with_change = plan(network, 1, Effort(delay_trials or trials, max_slots))
     fresh = run("with a change", with_change, 1)
     late = run("with a late change", with_change, _late_slot(quiet, fresh))
-    return _Findings(quiet, fresh, late, horizon).evaluation()
+    return _Findings(quiet, fresh, late, horizon, planned).evaluation()
 
 
 def _late_slot(quiet: Trials, fresh: Trials) -> int:
@@ -66,6 +65,7 @@ class _Findings:
     fresh: Trials
     late: Trials
     horizon: int | None
+    cut_by_caller: bool
 
     def evaluation(self) -> Evaluation:
         network, estimates = self.quiet.network, self._estimates()
@@ -80,7 +80,7 @@ class _Findings:
             horizon=self.horizon,
             trials=self.quiet.slots.size,
             delay_trials=self.fresh.slots.size,
-            cut_short=sum(trials.cut_short for trials in self._by_figure().values()),
+            cut_short=sum(trials.cut_short for trials in self._cut().values()),
             lower_bounds=self._lower_bounds(),
             notes=self._notes(),
             **figures,
@@ -105,7 +105,7 @@ class _Findings:
         return estimates
 
     def _continues_quiet(self) -> bool:
-        """Whether false alarms had settled to a rate, and shown it, by the time their trials were cut short."""
+        """Whether false alarms had settled to a rate, and shown it, before their trials were cut short."""
         quiet, link = self.quiet, self.quiet.network.link
         if not quiet.cut_short or self.fresh.cut_short or (link and link.has_deaths):
             return False
@@ -113,28 +113,29 @@ class _Findings:
         arlfa = quiet.arlfa()
         return bool(settled or quiet.alarmed.mean() > 0.9) and arlfa.error < arlfa.value / 3
 
-    def _by_figure(self) -> dict[str, Trials]:
-        return {"arlfa": self.quiet, "delay": self.fresh, "steady_state_delay": self.late}
+    def _cut(self) -> dict[str, Trials]:
+        """The sets with trials cut short, by their figure."""
+        sets = {"arlfa": self.quiet, "delay": self.fresh, "steady_state_delay": self.late}
+        if self.cut_by_caller and self._continues_quiet():
+            del sets["arlfa"]
+        return {key: trials for key, trials in sets.items() if trials.cut_short}
 
     def _lower_bounds(self) -> list[str]:
-        bounds = [name for name, trials in self._by_figure().items() if trials.cut_short]
-        if self._continues_quiet():
-            bounds.remove("arlfa")
+        bounds = [key for key in self._cut() if key != "arlfa" or not self._continues_quiet()]
         if self.horizon and self.quiet.cut_short and self.quiet.slots.max() < self.horizon:
             bounds.append("false_alarm_chance")
         return bounds
 
     def _notes(self) -> list[str]:
         notes, bounds = [], self._lower_bounds()
-        for (key, trials), name in zip(self._by_figure().items(), _NAMES, strict=True):
-            if trials.cut_short:
-                verdict = (
-                    "is only a lower bound" if key in bounds else "continues them at the late rate of alarms"
-                )
-                notes.append(
-                    f"{trials.cut_short:,} of {trials.slots.size:,} trials were cut short after "
-                    f"{trials.slots.max():,} slots, so the {name} {verdict}. --max-slots lets them run longer."
-                )
+        for key, trials in self._cut().items():
+            verdict = (
+                "is only a lower bound" if key in bounds else "continues them at the late rate of alarms"
+            )
+            notes.append(
+                f"{trials.cut_short:,} of {trials.slots.size:,} trials were cut short after "
+                f"{trials.slots.max():,} slots, so the {_NAMES[key]} {verdict}. Raise --max-slots to go on."
+            )
         if self.late.delays.size < 2:
             notes.append("Too few trials reached the late change for a steady-state delay. Raise --trials.")
         link = self.quiet.network.link

@@ -2,25 +2,15 @@
 
 import numpy as np
 
-from testbed.core.arrays import Ints
+from testbed.core.arrays import Ints, Mask
 from testbed.core.bank import SensorBank
 from testbed.core.downlink import Feedback
 from testbed.core.memory import Stateful, allot
 from testbed.core.network import Network
 from testbed.core.scheme import Memory, Packets
-from testbed.network.sizes import address_bytes, backlog_bytes, body_bytes, feedback_bytes
+from testbed.network.sizes import address_bytes, backlog_bytes, body_bytes, update_bytes
 
-COUNTS = (
-    "packets",
-    "bytes_up",
-    "broadcasts",
-    "bytes_down",
-    "broadcasts_heard",
-    "slots_alive",
-    "readings_taken",
-    "readings_carried",
-)
-"""Each is summed over the sensors, but for `broadcasts` and `bytes_down`."""
+_MOST_UNPRICED = 2**14
 
 
 class Tally(Stateful):
@@ -31,6 +21,7 @@ class Tally(Stateful):
         each_copy = dict.fromkeys(("broadcasts", "bytes_down", "bytes_up", "earlier"), 0)
         self._own = allot(each_copy, copies) | allot({"sent": 0}, copies, network.size)
         self.memories = {"own": self._own}
+        self._unpriced: list[tuple[int, Feedback]] = []
 
     def record(self, slot: int, packets: Packets, feedback: Feedback) -> None:
         own = self._own
@@ -42,12 +33,14 @@ class Tally(Stateful):
             earlier = packets.earlier_count[copy, sensor]
             np.add.at(own["earlier"], copy, earlier)
             np.add.at(own["bytes_up"], copy, backlog_bytes(earlier))
-        if feedback.broadcast.any():
-            own["broadcasts"] += feedback.broadcast[:, 0]
-            own["bytes_down"] += feedback_bytes(slot, feedback)
+        if np.count_nonzero(feedback.broadcast):
+            self._unpriced.append((slot, feedback))
+            if len(self._unpriced) * (len(feedback.broadcast) + 64) > _MOST_UNPRICED:
+                self._price_broadcasts()
 
     def read(self, copies: Ints, bank: SensorBank, slot: int) -> Memory:
-        """The `COUNTS` of these copies after `slot`."""
+        """What these copies have spent by the end of `slot`. All but the broadcasts are sums over sensors."""
+        self._price_broadcasts()
         own = {name: counter[copies] for name, counter in self._own.items()}
         known = {name: count[copies].sum(axis=1) for name, count in bank.counts(slot).items()}
         packets = own["sent"].sum(axis=1)
@@ -65,10 +58,30 @@ class Tally(Stateful):
             "readings_carried": (packets + own["earlier"]) * (self._payload == "reading"),
         }
 
+    def keep(self, copies: Mask | Ints) -> None:
+        self._price_broadcasts()
+        super().keep(copies)
+
+    def _price_broadcasts(self) -> None:
+        """Many slots at once: with few copies left, the number of NumPy calls is all that counts."""
+        if not self._unpriced:
+            return
+        slots, said = zip(*self._unpriced, strict=True)
+        self._unpriced = []
+        broadcast, strategy, restart, value = (
+            np.concatenate([getattr(feedback, part) for feedback in said])[:, 0]
+            for part in ("broadcast", "strategy", "restart", "value")
+        )
+        sent = np.flatnonzero(broadcast)
+        when, copy = np.divmod(sent, len(said[0].broadcast))
+        sizes = update_bytes(np.array(slots)[when], strategy[sent], restart[sent], ~np.isnan(value[sent]))
+        np.add.at(self._own["broadcasts"], copy, 1)
+        np.add.at(self._own["bytes_down"], copy, sizes)
+
     def _reprice(self, slot: int) -> None:
         """A packet grows only when its slot number needs another byte, so bytes are not summed every slot.
 
-        `read` prices all packets at the current size; what the earlier ones were short of it is taken off here.
+        `read` prices all packets at the current size, and here the earlier ones' excess is taken off.
         """
         size = int(body_bytes(slot, self._payload))
         self._own["bytes_up"] -= self._own["sent"].sum(axis=1) * (size - self._body_bytes)

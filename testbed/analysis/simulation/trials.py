@@ -104,9 +104,14 @@ class Trials:
     def joules(self) -> Estimate:
         """Per sensor and slot."""
         ends = self.ends
-        bytes_heard = ends["broadcasts_heard"] * ends["bytes_down"] / self.broadcasts.clip(min=1)
-        counts = ("slots_alive", "readings_taken", "packets", "bytes_up", "broadcasts_heard")
-        did = Activity(*(ends[name] for name in counts), bytes_heard=bytes_heard)
+        did = Activity(
+            slots=ends["slots_alive"],
+            readings=ends["readings_taken"],
+            packets=ends["packets"],
+            bytes_sent=ends["bytes_up"],
+            broadcasts=ends["broadcasts_heard"],
+            bytes_heard=ends["broadcasts_heard"] * ends["bytes_down"] / self.broadcasts.clip(min=1),
+        )
         by_use = self.network.radio.joules(did, self.network.scheme.strategies > 1)
         return ratio(np.sum(list(by_use.values()), axis=0), self.slots * self.network.size)
 
@@ -145,7 +150,7 @@ def run_trials(
     jobs: deque[Batch | range] = deque(_split(numbers, network.size, workers.count))
     marks: list[Memory] = []
     ended = 0
-    for leg in workers.map(partial(_run_leg, network, max_slots, peaks), jobs):
+    for leg in workers.map(partial(_run_leg, network, max_slots, peaks, _LEG_SECONDS), jobs):
         if leg.unfinished:
             jobs.appendleft(leg.unfinished)
         marks += leg.marks
@@ -170,14 +175,14 @@ class _Leg:
     unfinished: Batch | None
 
 
-def _run_leg(network: Network, max_slots: int, peaks: bool, job: Batch | range) -> _Leg:
+def _run_leg(network: Network, max_slots: int, peaks: bool, seconds: float, job: Batch | range) -> _Leg:
     """Short legs let progress be shown and Ctrl-C be heeded, and make a lost task cheap to repeat."""
     if isinstance(job, range):
         batch = Batch(network, np.arange(job.start, job.stop, job.step), max_slots, peaks)
     else:
         batch = deepcopy(job)  # Ray hands arrays over read-only
     before = batch.running
-    marks = batch.advance(_LEG_SECONDS)
+    marks = batch.advance(seconds)
     return _Leg([_join(marks)] if marks else [], before - batch.running, batch if batch.running else None)
 
 

@@ -1,0 +1,53 @@
+"""Choosing between the exact solver and Monte Carlo."""
+
+from dataclasses import dataclass, replace
+from typing import Literal, get_args
+
+from testbed.analysis.figures import Evaluation
+from testbed.analysis.simulation.effort import Effort
+from testbed.analysis.simulation.estimate import simulate
+from testbed.analysis.workers import LOCAL, Workers
+from testbed.core.network import Network
+from testbed.errors import InputError, ScenarioError, suggest
+
+Method = Literal["exact", "simulate"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """How figures are to be found. With no method they are exact if they can be."""
+
+    method: Method | None = None
+    trials: int | None = None
+    max_slots: int | None = None
+    horizon: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.method not in (None, *get_args(Method)):
+            raise InputError(f"Unknown method {self.method!r}. {suggest(str(self.method), get_args(Method))}")
+        if self.horizon is not None and self.horizon < 1:
+            raise InputError(f"--horizon must be at least 1 slot, not {self.horizon:,}.")
+        Effort(self.trials, self.max_slots)
+
+
+def evaluate_network(
+    network: Network, request: Request, workers: Workers = LOCAL, progress: bool = False
+) -> Evaluation:
+    notes = []
+    if request.method != "simulate":
+        from testbed.analysis.exact import obstacle, solve
+
+        if (reason := obstacle(network)) is None:
+            return solve(network, horizon=request.horizon)
+        if request.method == "exact":
+            raise ScenarioError(f"there are no exact figures: {reason}. Use --method simulate.")
+        notes.append(f"Simulated, as there are no exact figures: {reason}.")
+    found = simulate(
+        network,
+        request.trials,
+        max_slots=request.max_slots,
+        horizon=request.horizon,
+        workers=workers,
+        progress=progress,
+    )
+    return replace(found, notes=[*notes, *found.notes])

@@ -1,0 +1,1 @@
+"""A grid of scenarios, evaluated point by point."""

@@ -1,0 +1,141 @@
+"""The keys that a sweep varies, their values, and the scenario at each point."""
+
+import inspect
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from decimal import Decimal, InvalidOperation
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from testbed.core.schemes import BUILT_IN
+from testbed.errors import InputError, ScenarioError, suggest
+from testbed.scenario.groups import Group
+from testbed.scenario.model import Scenario, blaming, source_of
+from testbed.scenario.plugins import find_scheme
+
+MAX_POINTS = 100_000
+
+Grid = dict[str, list[Any]]
+Point = dict[str, Any]
+
+_EXAMPLE = "as in --vary detector.threshold=4,5,6 or --vary link.loss=0:0.3:0.1"
+
+
+def parse_grid(options: Iterable[str]) -> Grid:
+    """From KEY=VALUES: a list with commas, or FIRST:LAST:STEP."""
+    grid: Grid = {}
+    for option in options:
+        key, equals, values = map(str.strip, option.partition("="))
+        if not (key and equals and values):
+            raise InputError(f"--vary {option!r:.80}: give a key and its values, {_EXAMPLE}.")
+        if key in grid:
+            raise InputError(f"--vary: {key} is given twice. Put all its values in one list.")
+        grid[key] = _steps(values) if re.fullmatch(r"[^,{\"']*:[^,]*", values) else _listed(values)
+    return grid
+
+
+def _steps(text: str) -> list[Any]:
+    """Decimal arithmetic, so that 0:0.3:0.1 ends at 0.3."""
+    try:
+        first, last, step = map(Decimal, text.split(":"))
+        count = int((last - first) // step) + 1 if (last - first) / step >= 0 else 0
+    except (ValueError, ArithmeticError, InvalidOperation):
+        count = 0
+    if not 1 <= count <= MAX_POINTS:
+        raise InputError(
+            f"--vary: {text!r:.80} must be FIRST:LAST:STEP and give from 1 to {MAX_POINTS:,} values, "
+            f"{_EXAMPLE}."
+        )
+    kind = int if first % 1 == step % 1 == 0 else float
+    return [kind(first + index * step) for index in range(count)]
+
+
+def _listed(text: str) -> list[Any]:
+    """Values are written as in a scenario file, but a plain word needs no quotes."""
+    try:
+        return list(tomllib.loads(f"values = [{text}]")["values"])
+    except (ValueError, RecursionError):
+        if re.search(r"[\[\]{}]", text):
+            raise InputError(
+                f"--vary: {text!r:.80} is not a list of TOML values. Check its brackets."
+            ) from None
+    return [_word(word.strip()) for word in text.split(",") if word.strip()]
+
+
+def _word(text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {re.sub(r'^[.]', '0.', text)}")["value"]
+    except ValueError:
+        return text
+
+
+def as_grid(vary: Mapping[str, Iterable[Any]]) -> Grid:
+    if not vary:
+        raise InputError(f"There is nothing to sweep. Name a key and its values, {_EXAMPLE}.")
+    grid: Grid = {}
+    for key, values in vary.items():
+        if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
+            raise InputError(f"{key}: give a list of values, not {values!r:.60}.")
+        grid[key] = [
+            value.tolist() if isinstance(value, np.generic | np.ndarray) else value for value in values
+        ]
+        if not grid[key]:
+            raise InputError(f"{key}: there are no values. Give at least one.")
+    if (size := prod(map(len, grid.values()))) > MAX_POINTS:
+        raise InputError(f"The grid has {size:,} points, and the limit is {MAX_POINTS:,}. Use fewer values.")
+    return grid
+
+
+def points_of(grid: Grid) -> list[Point]:
+    """The last key changes fastest."""
+    return [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
+
+
+def scenario_at(scenario: Scenario, point: Point) -> Scenario:
+    tables = scenario.to_dict()
+    with blaming(source_of(scenario)):
+        for key, value in point.items():
+            tables = _with(tables, re.sub(r"\[['\"#]?(.*?)['\"]?\]", r".\1", key), value, key)
+        if "detector.scheme" in point:
+            for key in _keys_of_other_schemes(str(point["detector.scheme"])):
+                tables["detector"].pop(key, None)
+    return scenario.replace(**tables)
+
+
+def _keys_of_other_schemes(name: str) -> set[str]:
+    """A sweep over schemes has one [detector] table for all, and each takes what applies to it."""
+    known = {key for scheme in BUILT_IN.values() for key in inspect.signature(scheme).parameters}
+    return known - {"threshold", *inspect.signature(find_scheme(name)).parameters}
+
+
+def _with(table: Any, path: str, value: Any, key: str) -> Any:
+    """A copy of `table` with `value` at the dotted `path`."""
+    if not path:
+        return value
+    if isinstance(table, list):
+        chosen, rest = _select(table, path, key)
+        return [_with(entry, rest, value, key) if at in chosen else entry for at, entry in enumerate(table)]
+    step, _, rest = path.partition(".")
+    if not isinstance(table, dict):
+        raise ScenarioError(f"{key}: {step!r} comes after a plain value. End the key before it.")
+    return table | {step: _with(table.get(step, {}), rest, value, key)}
+
+
+def _select(entries: list[Any], path: str, key: str) -> tuple[range, str]:
+    """An entry of a list goes by its name or by its place from 1. With neither, all are meant."""
+    names = {e["name"]: at for at, e in enumerate(entries) if isinstance(e, dict) and "name" in e}
+    for name in sorted(names, key=len, reverse=True):
+        if path.startswith(f"{name}."):
+            return range(names[name], names[name] + 1), path.removeprefix(f"{name}.")
+    step, _, rest = path.partition(".")
+    if step.isdecimal():
+        if len(step) > 9 or not 1 <= int(step) <= len(entries):
+            raise ScenarioError(f"{key}: there is no entry {step}. They count from 1 to {len(entries)}.")
+        return range(int(step) - 1, int(step)), rest
+    if names and rest and step not in Group.model_fields:
+        raise ScenarioError(f"{key}: there is no group {step!r}. {suggest(step, names)}")
+    return range(len(entries)), path

@@ -1,0 +1,57 @@
+"""`testbed evaluate`."""
+
+from typing import Annotated, Literal
+
+from typer import Option
+
+from testbed.cli.options import Address, Json, RuntimeOption, ScenarioArgument, Seed
+from testbed.cli.plugins import Plugin
+from testbed.cli.printing import print_facts, print_json, warn
+
+Method = Annotated[
+    Literal["exact", "simulate"] | None,
+    Option(help="By default exact where that applies, and otherwise simulate.", show_default=False),
+]
+Trials = Annotated[
+    int | None,
+    Option(help="Trials for each simulated figure. By default, a few seconds' worth.", show_default=False),
+]
+MaxSlots = Annotated[int | None, Option(help="Cut a trial short after this many slots.", show_default=False)]
+Horizon = Annotated[
+    int | None, Option(help="Add the chance of a false alarm within this many slots.", show_default=False)
+]
+
+
+def command(
+    scenario: ScenarioArgument,
+    method: Method = None,
+    trials: Trials = None,
+    max_slots: MaxSlots = None,
+    horizon: Horizon = None,
+    seed: Seed = None,
+    runtime: RuntimeOption = "ray",
+    address: Address = None,
+    plugin: Plugin = None,
+    as_json: Json = False,
+) -> None:
+    """Find a detector's ARLFA, delay and rates, each with its error."""
+    from testbed.api.evaluate import evaluate
+    from testbed.report.wording import facts, headline
+
+    found = evaluate(
+        scenario,
+        method=method,
+        trials=trials,
+        max_slots=max_slots,
+        horizon=horizon,
+        seed=seed,
+        runtime=runtime,
+        address=address,
+        progress=True,
+    )
+    if as_json:
+        print_json(found.to_dict())
+    else:
+        print_facts(headline(found), facts(found))
+    for note in found.notes:
+        warn(note, "note")

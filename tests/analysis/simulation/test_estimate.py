@@ -1,0 +1,95 @@
+from math import exp
+
+import pytest
+from scipy import stats
+
+import testbed
+from testbed.analysis.simulation import effort
+from testbed.analysis.simulation.effort import Effort, plan
+from testbed.analysis.simulation.estimate import simulate
+from testbed.scenario.build import build_network
+
+
+def network(threshold, count=1, shift=1.0, affected=True, link=None, **detector):
+    laws = {"f0": stats.norm(), "f1": stats.norm(shift)}
+    group = {"name": "mote", "count": count, "affected": affected, **laws}
+    detector = {"scheme": "cusum", "threshold": threshold} | detector
+    return build_network(testbed.Scenario(seed=5, sensors=[group], detector=detector, link=link or {}))
+
+
+def agrees(found, key, truth):
+    return abs(getattr(found, key) - truth) < 3.5 * getattr(found, f"{key}_error")
+
+
+def test_plain_cusum_matches_spc():
+    found = simulate(network(4.0), 4000, delay_trials=60_000)
+    assert agrees(found, "arlfa", 335.367578)
+    assert agrees(found, "delay", 8.383202)
+    assert agrees(found, "steady_state_delay", 7.721862)
+    assert found.delay_error < 0.025
+    assert (found.send_rate, found.feedback_rate, found.cut_short, found.notes) == (1, 0, 0, [])
+    assert found.delay_is_worst_case
+
+
+def test_a_tiny_threshold_gives_geometric_run_lengths():
+    """Any positive ratio raises the alarm, so each slot is a fresh try."""
+    found = simulate(network(1e-9), 20_000, horizon=3)
+    before, after = stats.norm.sf(0.5), stats.norm.cdf(0.5)
+    assert agrees(found, "arlfa", 1 / before)
+    assert agrees(found, "delay", 1 / after)
+    assert agrees(found, "steady_state_delay", 1 / after)
+    assert agrees(found, "false_alarm_chance", 1 - (1 - before) ** 3)
+
+
+def test_a_change_that_reaches_no_sensor_takes_as_long_as_a_false_alarm():
+    found = simulate(network(2.0, affected=False), 500)
+    assert found.delay == found.arlfa
+
+
+def test_trials_cut_short_stay_in_and_make_bounds():
+    found = simulate(network(4.0), 500, max_slots=6, horizon=50)
+    assert found.trials == found.delay_trials == 500
+    assert 5.9 < found.arlfa <= 6
+    assert found.delay < 6
+    assert found.lower_bounds == ["arlfa", "delay", "steady_state_delay", "false_alarm_chance"]
+    assert found.cut_short > 900
+    assert all("lower bound" in note for note in found.notes)
+
+
+def test_settled_trials_are_continued_and_still_reported():
+    found = simulate(network(4.0), 5000, max_slots=150)
+    assert agrees(found, "arlfa", 335.367578)
+    assert found.cut_short == pytest.approx(5000 * exp(-150 / 335), rel=0.05)
+    assert not found.lower_bounds
+    assert "cut short" in found.notes[0]
+
+
+def test_an_event_never_seen_keeps_an_error():
+    found = simulate(network(9.0), 200, max_slots=40, horizon=5)
+    assert found.false_alarm_chance == 0 < found.false_alarm_chance_error
+
+
+@pytest.mark.parametrize("trials", [None, 100])
+def test_a_hopeless_arlfa_gets_bounded_work(trials):
+    chosen = plan(network(60.0), None, Effort(trials))
+    assert chosen.max_slots <= 20_000
+    assert chosen.trials * chosen.max_slots <= effort._DEFAULT_READINGS
+
+
+def test_the_default_effort_suits_the_run_length():
+    chosen = plan(network(4.0), None, Effort())
+    assert chosen.trials == 10_000
+    assert chosen.max_slots > 25 * 335
+
+
+@pytest.mark.parametrize(
+    ("keys", "worst"),
+    [
+        ({"scheme": "cusum-ac", "levels": [{"below": 1.0, "rate": 0.3}]}, True),
+        ({"scheme": "cusum-ac", "levels": [{"below": 1.0, "rate": 0.3}], "reset": False}, False),
+        ({"scheme": "local-cusum", "send_above": 1.0}, False),
+        ({"link": {"burst": {"enter": 0.1, "leave": 0.5}}}, False),
+    ],
+)
+def test_the_delay_is_called_worst_case_only_where_it_is(keys, worst):
+    assert simulate(network(2.0, **keys), 20, max_slots=50).delay_is_worst_case is worst
