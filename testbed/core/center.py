@@ -25,6 +25,7 @@ class Outcome:
     """The index in force during the slot."""
     feedback: Feedback
     shares: Floats | None
+    age: Ints | None = None
 
 
 class FusionCenter(Stateful):
@@ -96,4 +97,4 @@ class FusionCenter(Stateful):
             own["last_broadcast"] = np.where(broadcast, slot, own["last_broadcast"])
         own["strategy"] = strategy
         feedback = Feedback(broadcast[:, None], strategy[:, None], forget[:, None], value[:, None])
-        return Outcome(decision.statistic, alarm, before, feedback, decision.shares)
+        return Outcome(decision.statistic, alarm, before, feedback, decision.shares, decision.age)

@@ -110,6 +110,8 @@ class Decision:
     """A number to send along if the index is broadcast; NaN for none. Sensors see it as `told`."""
     shares: Floats | None = None
     """Each sensor's part in the statistic, shape (copies, sensors), to name those behind an alarm."""
+    age: Ints | None = None
+    """For how many slots, this one included, the statistic has been building. None: since it was last 0."""
 
 
 class SensorRule(Protocol):

@@ -34,7 +34,7 @@ def facts(result: RunResult) -> list[tuple[str, str]]:
         lines.append(("", "interrupted: these are the figures so far"))
     if result.detection:
         lines.append(("Change", _change(result.detection, result.slots)))
-    if result.alarms:
+    if result.alarms and not (result.detection and result.alarms == [result.detection.alarm_slot]):
         lines += _episodes(result)
     lines.append(
         ("Packets", f"{packets.sent:,} sent (rate {result.send_rate:.3g}), {packets.bytes_up:,} bytes")

@@ -1,6 +1,8 @@
 """Scenarios as TOML text, on disk and bundled."""
 
+import logging
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from importlib.resources import files
@@ -10,6 +12,9 @@ from typing import Any
 import tomli_w
 
 from testbed.errors import InputError, ScenarioError, suggest
+from testbed.tables.source import decode_text
+
+_log = logging.getLogger(__name__)
 
 MAX_FILE_BYTES = 32 * 2**20
 MAX_NESTING = 8
@@ -35,28 +40,40 @@ def locate(source: str | os.PathLike[str]) -> Path:
 
 def read(path: Path) -> dict[str, Any]:
     """The file's tables, with the paths in them made absolute."""
-    from testbed.tables.source import decode_text
+    text = _text(path)
+    try:
+        tables: dict[str, Any] = _anchor(tomllib.loads(text), path.parent, 0)
+    except RecursionError:
+        raise ScenarioError(f"{path}: it is nested more than {MAX_NESTING} deep. Flatten it.") from None
+    except ValueError as error:
+        # Quoting the line shows up what an editor hides, such as a no-break space.
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+        raise ScenarioError(
+            f"{path}: not valid TOML: {error}: {line[:100]!r}. Correct that line, in a file saved as UTF-8."
+        ) from None
+    return tables
 
+
+def _text(path: Path) -> str:
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_FILE_BYTES + 1)
-        if len(raw) > MAX_FILE_BYTES:
-            raise ScenarioError(
-                f"{path}: it is over {MAX_FILE_BYTES >> 20} MB. "
-                "Move long lists to a table: { file = ..., column = ... }."
-            )
-        tables: dict[str, Any] = _anchor(tomllib.loads(decode_text(raw, str(path))), path.parent, 0)
+        if len(raw) <= MAX_FILE_BYTES:
+            text = decode_text(raw, str(path))
+            if b"\0" not in raw and raw.decode(errors="ignore").encode() != raw:
+                _log.warning(
+                    "%s is not UTF-8, so it was read as cp1252. If names look wrong, save it as UTF-8.", path
+                )
+            return text
     except OSError as error:
         raise ScenarioError(f"{path}: cannot read it ({error.strerror}). Check its permissions.") from None
-    except RecursionError:
-        raise ScenarioError(f"{path}: it is nested more than {MAX_NESTING} deep. Flatten it.") from None
     except InputError as error:
         raise ScenarioError(str(error)) from None
-    except ValueError as error:
-        raise ScenarioError(
-            f"{path}: not valid TOML: {error}. Correct that line; `testbed examples paper` prints a model."
-        ) from None
-    return tables
+    raise ScenarioError(
+        f"{path}: it is over {MAX_FILE_BYTES >> 20} MB. "
+        "Move long lists to a table: { file = ..., column = ... }."
+    )
 
 
 def _anchor(value: Any, folder: Path, depth: int) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from typing import Annotated, Any
+from unicodedata import category
 
 from pydantic import ConfigDict, Field, field_validator, model_validator
 
@@ -53,7 +54,7 @@ class Group(Table):
     @field_validator("name")
     @classmethod
     def _is_printable(cls, name: str) -> str:
-        if not name.strip() or not name.isprintable():
+        if not name.strip() or any(category(character) in ("Cc", "Cs", "Zl", "Zp") for character in name):
             raise ValueError("must be visible text on one line. Rename the group.")
         return name
 
