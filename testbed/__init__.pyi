@@ -3,6 +3,10 @@ from .analysis.sweep.study import SweepResult as SweepResult
 from .api.check_scheme import check_scheme as check_scheme
 from .api.evaluate import evaluate as evaluate
 from .api.examples import examples as examples
+from .api.fit import FitResult as FitResult
+from .api.fit import fit as fit
+from .api.replay import ReplayResult as ReplayResult
+from .api.replay import replay as replay
 from .api.run import run as run
 from .api.sweep import sweep as sweep
 from .core.scheme import Decision as Decision

@@ -2,11 +2,13 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+from testbed.cli.printing import warn
 
 if TYPE_CHECKING:
     from testbed.tables.options import ReadOptions
@@ -22,8 +24,7 @@ Data = Annotated[
 
 
 def _option(*flags: str, text: str, metavar: str | None = None) -> Any:
-    panel = "Reading DATA (worked out from the file unless given)"
-    return typer.Option(*flags, help=text, metavar=metavar, rich_help_panel=panel, show_default=False)
+    return typer.Option(*flags, help=text, metavar=metavar, show_default=False)
 
 
 def _read_options(
@@ -78,3 +79,10 @@ def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
     gathering.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     gathering.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return gathering
+
+
+def print_remarks(notes: Iterable[str], warnings: Iterable[str]) -> None:
+    for note in notes:
+        warn(note, "note")
+    for warning in warnings:
+        warn(warning)

@@ -1,6 +1,7 @@
 """The built-in schemes, one a file."""
 
 from testbed.core.scheme import Scheme
+from testbed.core.schemes.any_sensor import AnySensor
 from testbed.core.schemes.catch_up import CatchUp
 from testbed.core.schemes.censored import Censored
 from testbed.core.schemes.cusum import Cusum
@@ -19,5 +20,6 @@ _SCHEMES: tuple[type[Scheme], ...] = (
     DECusum,
     LevelTriggered,
     CatchUp,
+    AnySensor,
 )
 BUILT_IN = {scheme.name: scheme for scheme in _SCHEMES}

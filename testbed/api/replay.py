@@ -1,0 +1,95 @@
+"""`testbed replay`."""
+
+import os
+from dataclasses import dataclass, replace
+
+from testbed.core.network import Network
+from testbed.core.scheme import Sensors
+from testbed.core.schemes.any_sensor import AnySensor
+from testbed.core.schemes.cusum import Cusum
+from testbed.network.episodes import EPISODE_GAP
+from testbed.network.result import RunResult
+from testbed.recordings.playback import Playback
+from testbed.recordings.scoring import Score
+from testbed.runtime.driver import drive
+from testbed.runtime.options import RunOptions, Runtime
+from testbed.scenario.build import build_network
+from testbed.scenario.model import Scenario, ScenarioLike, as_scenario
+from testbed.tables.options import ReadOptions
+from testbed.tables.reader import Recording, open_recording
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReplayResult(RunResult):
+    """A run's result, and what the recording adds to it. docs/recordings.md explains each key."""
+
+    alarm_times: list[str | None]
+    alarm_drivers: list[list[str]]
+    labels: Score | None
+    full_rate: Score | None
+    notes: list[str]
+    warnings: list[str]
+
+
+def replay(
+    scenario: ScenarioLike,
+    data: str | os.PathLike[str],
+    *,
+    labels: str | None = None,
+    reading: ReadOptions | None = None,
+    seed: int | None = None,
+    runtime: Runtime = "ray",
+    actors: int | None = None,
+    address: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    episode_gap: int = EPISODE_GAP,
+    progress: bool = False,
+) -> ReplayResult:
+    """Feed a network from a recording, to its end. Each sensor reads the column of its name.
+
+    `labels` names a column that marks the rows of a change. The alarms are then scored against it, and
+    so are those of CuSum on every reading. Ctrl-C gives the result so far.
+    """
+    options = RunOptions(
+        runtime=runtime, actors=actors, address=address, out=out, episode_gap=episode_gap, progress=progress
+    )
+    loaded = as_scenario(scenario, seed)
+    # [change] tells a simulation when to change. It says nothing about a recording.
+    network = replace(build_network(loaded), change_slot=None)
+    with open_recording(data, reading, whole=True) as recording:
+        playback = Playback(recording, network.roster, labels)
+
+        def finish(result: RunResult) -> ReplayResult:
+            times = dict(zip(result.alarms, playback.alarm_times, strict=True))
+            episodes = [replace(episode, time=times[episode.first]) for episode in result.episodes]
+            scored = labels is not None and not result.interrupted
+            return ReplayResult(
+                **vars(result) | {"episodes": episodes},
+                alarm_times=playback.alarm_times,
+                alarm_drivers=playback.alarm_drivers,
+                notes=recording.notes,
+                warnings=recording.warnings,
+                labels=playback.scorer.score(result.alarms, episode_gap) if scored else None,
+                full_rate=_full_rate(loaded, network, recording, labels, options) if scored else None,
+            )
+
+        return drive(loaded, network, options, finish, readings=playback.readings(), watch=playback.watch)
+
+
+def _full_rate(
+    scenario: Scenario, network: Network, recording: Recording, labels: str | None, options: RunOptions
+) -> Score | None:
+    """The score with the same laws, filters and threshold, if every reading were sent and arrived."""
+    sensors: Sensors = replace(network.sensors, loss=0 * network.sensors.loss)
+    given = network.scheme
+    scheme = AnySensor(sensors, both_ways=given.both_ways) if isinstance(given, AnySensor) else Cusum(sensors)
+    playback = Playback(recording, network.roster, labels)
+    result = drive(
+        scenario,
+        replace(network, sensors=sensors, scheme=scheme, link=None),
+        RunOptions(runtime="local", progress=options.progress),
+        lambda result: result,
+        readings=playback.readings(),
+        watch=playback.watch,
+    )
+    return None if result.interrupted else playback.scorer.score(result.alarms, options.episode_gap)

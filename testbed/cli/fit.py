@@ -1,0 +1,138 @@
+"""`testbed fit`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from typer import Option
+
+from testbed.cli.options import Json
+from testbed.cli.printing import print_facts, print_json, print_table, say
+from testbed.cli.reading import Data, print_remarks, with_reading_options
+
+if TYPE_CHECKING:
+    from testbed.api.fit import FitResult
+    from testbed.tables.options import ReadOptions
+
+_MOST_SENSORS = 16
+
+
+@with_reading_options
+def command(
+    data: Data,
+    out: Annotated[Path, Option(metavar="FILE", help="Write the scenario here.")],
+    train: Annotated[
+        str | None, Option(metavar="FIRST:LAST", help="The quiet rows, counted from 1.  [default: all]")
+    ] = None,
+    shift: Annotated[
+        float | None,
+        Option(metavar="SIGMAS", help="The change to watch for, in standard deviations.  [default: 2]"),
+    ] = None,
+    direction: Annotated[
+        Literal["both", "up", "down"] | None, Option(help="Which way it may go.  [default: both]")
+    ] = None,
+    faulty: Annotated[
+        str | None, Option(metavar="FIRST:LAST", help="Take f1 from these rows instead of a shift.")
+    ] = None,
+    faulty_file: Annotated[
+        Path | None, Option(metavar="FILE", help="Take f1 from this recording, or from its --faulty rows.")
+    ] = None,
+    arlfa: Annotated[float, Option(metavar="Z", help="Mean slots between false alarms.")] = 10_000,
+    rate: Annotated[float, Option(metavar="E", help="The share of readings that may be sent.")] = 1.0,
+    holdout: Annotated[
+        str | None,
+        Option(
+            metavar="FIRST:LAST", help="Other quiet rows to check on.  [default: the last quarter of --train]"
+        ),
+    ] = None,
+    columns: Annotated[
+        list[str] | None,
+        Option("--column", metavar="NAME", help="Fit only this column. Repeatable; * matches any text."),
+    ] = None,
+    ignore: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="Leave this column out. Repeatable; * matches any text."),
+    ] = None,
+    whiten: Annotated[bool, Option(help="Filter correlation out at the sensors.")] = True,
+    clip: Annotated[
+        float | None,
+        Option(metavar="SIGMAS", help="Hold residuals within this; 0 for no limit.  [default: 4]"),
+    ] = None,
+    follow: Annotated[bool, Option(help="Let the filter's baseline follow slow drift.")] = True,
+    seed: Annotated[int, Option(help="For the calibration, and written to the scenario.")] = 0,
+    as_json: Json = False,
+    *,
+    reading: "ReadOptions",
+) -> None:
+    """Write a scenario, with a calibrated detector, from the quiet rows of a recording."""
+    from testbed.api.fit import fit
+
+    result = fit(
+        data,
+        train=train,
+        shift=shift,
+        direction=direction,
+        faulty=faulty,
+        faulty_file=faulty_file,
+        arlfa=arlfa,
+        rate=rate,
+        holdout=holdout,
+        columns=columns or (),
+        ignore=ignore or (),
+        whiten=whiten,
+        clip=clip,
+        follow=follow,
+        reading=reading,
+        seed=seed,
+        out=out,
+        progress=True,
+    )
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        _summarise(result, out)
+    print_remarks(result.notes, result.warnings)
+
+
+def _summarise(result: "FitResult", out: Path) -> None:
+    from testbed.recordings.doubts import listed
+    from testbed.report.summary import count
+
+    first, last = result.train
+    raised = result.threshold > result.threshold_under_laws + 0.01
+    how = f"raised from {result.threshold_under_laws:.3g}" if raised else "confirmed"
+    reasons: dict[str, list[str]] = {}
+    for name, reason in result.left_out.items():
+        reasons.setdefault(reason, []).append(name)
+    print_facts(
+        f"Wrote {out}: {count(result.sensors, 'sensor')}, from rows {first:,} to {last:,}.",
+        [
+            ("Promise", f"ARLFA {result.arlfa:,.0f} at a send rate of {result.send_rate:g}"),
+            ("Threshold", f"{result.threshold:.3g}, {how} by the block bootstrap"),
+            *(("Left out", f"{listed(names)} ({reason})") for reason, names in reasons.items()),
+        ],
+    )
+    say("")
+    rows = [
+        (
+            s.name,
+            s.law,
+            f"{s.mean:.5g}",
+            f"{s.spread:.3g}",
+            f"{s.order}{', drifts' * s.drifts}",
+            f"{s.shift:.2g}",
+        )
+        for s in result.fitted[:_MOST_SENSORS]
+    ]
+    print_table([("Sensor", "Law", "Mean", "Spread", "Filter order", "Residual shift"), *rows])
+    if result.sensors > _MOST_SENSORS:
+        say(f"  and {result.sensors - _MOST_SENSORS:,} more")
+    if held := result.holdout:
+        say("")
+        print_table(
+            [
+                (f"Held-out rows {held.first:,} to {held.last:,}", "Promised", "Real"),
+                ("False alarms", f"{held.promised_false_alarms:.2g}", f"{held.false_alarms:,}"),
+                ("Send rate", f"{held.promised_send_rate:.3g}", f"{held.send_rate:.3g}"),
+            ]
+        )
+    say("")

@@ -1,0 +1,123 @@
+"""A CuSum for each sensor and direction, for a change that moves a few sensors, either way.
+
+A summed statistic drowns such a change in the negative drift of the sensors that it leaves alone. Here the
+fusion center keeps the CuSums apart and takes the largest. Sensors censor and listen as in CuSum-AC.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from testbed.core.arrays import Floats
+from testbed.core.laws import Laws, QuietReadings
+from testbed.core.mirror import equal_tails, mirrored
+from testbed.core.scheme import (
+    Decision,
+    FusionRule,
+    Memory,
+    Observation,
+    Packets,
+    Reception,
+    Scheme,
+    SensorRule,
+    Sensors,
+)
+from testbed.core.schemes.ladder import Censor, send_everything
+from testbed.core.strategy import Strategy
+from testbed.errors import ScenarioError
+
+_DRIVING = 0.5
+"""A sensor is named for an alarm if its CuSum is at least this share of the largest."""
+
+
+@dataclass(frozen=True)
+class CensorReadings(Censor):
+    """The table's ends are readings, because the ratios of two directions have no one interval."""
+
+    def step(self, memory: Memory, seen: Observation) -> Packets:
+        return super().step(memory, Observation(seen.reading, seen.reading, seen.strategy, None, seen.coins))
+
+
+@dataclass(frozen=True)
+class Largest(FusionRule):
+    directions: Sequence[Laws]
+    silence: Floats
+    """What hearing nothing is worth, shaped (directions, strategies, sensors)."""
+    levels: Floats
+
+    def start(self) -> Mapping[str, Floats]:
+        shape = (len(self.directions), self.silence.shape[2])
+        return {"cusums": np.zeros(shape), "ages": np.zeros(shape)}
+
+    def step(self, memory: Memory, received: Reception) -> Decision:
+        cusums = memory["cusums"].copy()
+        for direction, (laws, silence) in enumerate(zip(self.directions, self.silence, strict=True)):
+            llr = laws.llr(received.value)
+            if received.strategy.shape[1] == 1:
+                unheard = silence[received.strategy[:, 0]]
+            else:
+                unheard = np.take_along_axis(silence, received.strategy, axis=0)
+            cusums[:, direction] += np.where(np.isnan(llr), unheard * received.silent, llr)
+        memory["cusums"] = np.maximum(cusums, 0.0, out=cusums)
+        memory["ages"] = (memory["ages"] + 1) * (cusums > 0)
+        leader = np.arange(len(cusums)), cusums.reshape(len(cusums), -1).argmax(axis=1)
+        statistic = cusums.reshape(len(cusums), -1)[leader]
+        by_sensor = np.maximum(cusums[:, 0], cusums[:, -1])
+        return Decision(
+            statistic,
+            strategy=(self.levels > statistic[:, None]).sum(axis=1),
+            shares=by_sensor * (by_sensor >= _DRIVING * statistic[:, None]),
+            # age=memory["ages"].reshape(len(cusums), -1)[leader].astype(np.int64),
+        )
+
+
+class AnySensor(Scheme):
+    """`levels` holds (a_n, each sensor's ε_n), falling; without any, everything is sent.
+
+    With `both_ways`, each sensor is also watched for the opposite of f1, and sends its lowest and highest
+    readings. Otherwise it censors with ψ*.
+    """
+
+    name = "any-sensor"
+
+    def __init__(
+        self, sensors: Sensors, levels: Sequence[tuple[float, Floats]] = (), both_ways: bool = True
+    ) -> None:
+        if not isinstance(both_ways, bool):
+            raise ScenarioError(
+                f"detector.both_ways: must be true or false, not {both_ways!r:.60}. Correct it."
+            )
+        self.both_ways = both_ways
+        self.levels = np.array([below for below, _ in levels], float)
+        self.strategies = len(levels) + 1
+        self._directions = [sensors.laws, mirrored(sensors.laws)] if both_ways else [sensors.laws]
+        self._tables = [
+            [send_everything(sensors), *(self._censor(laws, rates) for _, rates in levels)]
+            for laws in self._directions
+        ]
+
+    def sensor_rule(self, sensors: Sensors) -> SensorRule:
+        table = [strategy.take(sensors.ids) for strategy in self._tables[0]]
+        return CensorReadings(table) if self.both_ways else Censor(table)
+
+    def fusion_rule(self, sensors: Sensors) -> Largest:
+        silence = [[strategy.silence_llr(sensors.loss) for strategy in table] for table in self._tables]
+        return Largest(self._directions, np.array(silence), self.levels)
+
+    def quiet_readings(self, index: int) -> QuietReadings:
+        """Strategy `index` as a table, for a sensor that cannot compute ratios."""
+        strategy = self._tables[0][index]
+        if not self.both_ways:
+            return self._directions[0].quiet_readings(strategy)
+        # Three pieces a sensor. A continuous law has only the middle one; counts have an end on each side.
+        low, high, counts = strategy.low, strategy.high, strategy.tie > 0
+        lows = np.stack([low, low + counts, high], axis=1)
+        highs = np.stack([low, high - counts, high], axis=1)
+        chances = np.stack([strategy.send_at_low, np.zeros(low.size), strategy.send_at_high], axis=1)
+        used = np.stack([counts, lows[:, 1] <= highs[:, 1], counts & (high > low)], axis=1)
+        used &= strategy.quiet_before[:, None] > 0
+        return QuietReadings(used.nonzero()[0], lows[used], highs[used], chances[used])
+
+    def _censor(self, laws: Laws, rates: Floats) -> Strategy:
+        return equal_tails(laws, rates) if self.both_ways else laws.censor(rates)

@@ -1,0 +1,153 @@
+"""Setting the detector: first under the fitted laws, then against the quiet rows themselves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import count
+from math import ceil, inf, log, sqrt
+from typing import Any
+
+import numpy as np
+
+from testbed.analysis.simulation.trials import Trials
+from testbed.core.arrays import Floats
+from testbed.core.bank import SensorBank
+from testbed.core.center import FusionCenter
+from testbed.core.network import Network
+from testbed.core.schemes.any_sensor import AnySensor
+
+CELLS = 3_000_000
+"""Readings in one simulation. It sets the time that a fit takes, and the threshold's precision."""
+PILOT_SHARE = 0.25
+FEWEST_COPIES, MOST_COPIES = 16, 1500
+ALARMS_TO_MEASURE = 60
+QUIET_SHARE = 0.7
+"""Of the send rate, the part spent below the level. The rest pays for sending everything above it."""
+RATE_TOLERANCE = 1.15
+
+Rows = Callable[[int], Floats]
+"""Gives the next slot's readings for this many copies."""
+
+
+@dataclass(frozen=True)
+class Setting:
+    threshold: float
+    level: float | None = None
+    quiet_rate: float = 1.0
+
+    def detector(self, both_ways: bool) -> dict[str, Any]:
+        """As a scenario's [detector] table."""
+        table: dict[str, Any] = {"scheme": AnySensor.name, "threshold": ceil(self.threshold * 1000) / 1000}
+        if self.level is not None:
+            below = min(self.level, 0.99 * self.threshold)
+            table["levels"] = [{"below": float(f"{below:.4g}"), "rate": float(f"{self.quiet_rate:.3g}")}]
+        return table | {"both_ways": both_ways}
+
+
+class Bootstrap:
+    """The stationary bootstrap (Politis and Romano, 1994): runs of whole rows, of geometric length.
+
+    Runs keep the correlation that whitening left, and whole rows keep that between sensors.
+    """
+
+    def __init__(self, residuals: Floats, seed: int) -> None:
+        self._residuals = residuals
+        self._random = np.random.default_rng(seed)
+        self._at = np.empty(0, np.int64)
+        self.block = max(10, round(sqrt(len(residuals))))
+
+    def __call__(self, copies: int) -> Floats:
+        rows = len(self._residuals)
+        fresh = self._random.integers(rows, size=copies)
+        goes_on = self._random.random(copies) >= 1 / self.block
+        self._at = np.where(goes_on, (self._at + 1) % rows, fresh) if self._at.size == copies else fresh
+        return self._residuals[self._at]
+
+
+class Calibration:
+    """Many copies of the network run side by side, through the same rules as any run."""
+
+    def __init__(self, network: Network, both_ways: bool, arlfa: float, rate: float) -> None:
+        self._network = replace(network, whitening=None)
+        self._both_ways, self._arlfa, self._rate = both_ways, arlfa, rate
+        self._trials = count()
+        # Several times as long as the slowest CuSum takes to forget its start.
+        slowest = np.minimum(*network.sensors.laws.divergences()).min()
+        self._slots = int(np.clip(40 / slowest, 200, 8000))
+        self._copies = int(np.clip(CELLS / (self._slots * network.size), FEWEST_COPIES, MOST_COPIES))
+        self._measured_arlfa = min(arlfa, self._slots * self._copies / ALARMS_TO_MEASURE)
+
+    def under_laws(self) -> Setting:
+        """The setting that meets the ARLFA and the send rate if the fitted laws are true."""
+        setting = Setting(inf)
+        if self._rate < 1:
+            setting = Setting(inf, log(self._network.size / self._rate), QUIET_SHARE * self._rate)
+            setting = self._leveled(setting)
+            # Alarms cut the stays above the level short, so the level depends a little on the threshold.
+            setting = self._leveled(self._leveled(self._thresholded(setting, PILOT_SHARE)))
+        return self._thresholded(setting)
+
+    def on_rows(self, setting: Setting, rows: Rows) -> Setting:
+        """The setting raised, never lowered, to meet them on these rows too."""
+        for _ in range(3):
+            if setting.level is None:
+                break
+            statistic, sent = self._simulate(setting, rows, PILOT_SHARE)
+            level = min(_level_for(statistic, self._rate), 0.9 * setting.threshold)
+            if sent <= RATE_TOLERANCE * self._rate or level <= setting.level:
+                break
+            setting = replace(setting, level=level)
+        # Rows that are rougher than the laws stretch the whole statistic, so the ratio carries over to
+        # ARLFAs that are too long to measure.
+        ratio = self._measure(setting, rows) / max(setting.threshold - self._beyond_measure, 1e-3)
+        return replace(setting, threshold=setting.threshold * max(ratio, 1.0))
+
+    @property
+    def _beyond_measure(self) -> float:
+        """Under the laws, each unit of threshold multiplies the ARLFA by e."""
+        return log(self._arlfa / self._measured_arlfa)
+
+    def _thresholded(self, setting: Setting, share: float = 1.0) -> Setting:
+        return replace(setting, threshold=self._measure(setting, None, share) + self._beyond_measure)
+
+    def _leveled(self, setting: Setting) -> Setting:
+        statistic, _ = self._simulate(setting, None, PILOT_SHARE)
+        level = _level_for(statistic, self._rate)
+        above = float((statistic >= level).mean())
+        return replace(setting, level=level, quiet_rate=(self._rate - above) / (1 - above))
+
+    def _measure(self, setting: Setting, rows: Rows | None, share: float = 1.0) -> float:
+        """The threshold at which the copies' ARLFA is `_measured_arlfa`."""
+        statistic, _ = self._simulate(replace(setting, threshold=inf), rows, share)
+        highest = np.maximum.accumulate(statistic)
+        marked = np.diff(highest, axis=0, prepend=-1) > 0
+        marked[-1] = True
+        trial, slot = marked.T.nonzero()
+        marks = {"trial": trial, "slot": slot + 1, "statistic": statistic[slot, trial]}
+        ceiling = 1.01 * float(highest.max()) + 0.01
+        return (
+            Trials(replace(self._network, threshold=ceiling), marks).threshold_for(self._measured_arlfa)
+            or ceiling
+        )
+
+    def _simulate(self, setting: Setting, rows: Rows | None, share: float) -> tuple[Floats, float]:
+        """The statistic, shaped (slots, copies), and the send rate."""
+        network, copies = self._network, ceil(share * self._copies)
+        levels = [] if setting.level is None else [(setting.level, np.full(network.size, setting.quiet_rate))]
+        scheme = AnySensor(network.sensors, levels, self._both_ways)
+        network = replace(network, scheme=scheme, threshold=setting.threshold)
+        trials = next(self._trials) * MOST_COPIES + np.arange(copies)
+        bank, center = SensorBank(network, trials=trials), FusionCenter(network, trials)
+        statistic, packets = np.empty((self._slots, copies)), 0
+        for slot in range(1, self._slots + 1):
+            sent = bank.sense(slot, rows(copies) if rows else None)
+            _, outcome = center.close(slot, sent)
+            bank.hear(slot, outcome.feedback)
+            statistic[slot - 1] = outcome.statistic
+            packets += int(np.count_nonzero(sent.packets.send))
+        return statistic, packets / (statistic.size * network.size)
+
+
+def _level_for(statistic: Floats, rate: float) -> float:
+    """The level that the settled statistic is above for as long as the send rate can pay for."""
+    above = (1 - QUIET_SHARE) * rate / (1 - QUIET_SHARE * rate)
+    return float(np.quantile(statistic[len(statistic) // 5 :], 1 - above)) + 0.01
