@@ -127,7 +127,7 @@ def _reachable_threshold(network: Network) -> float:
     high, low = np.median(changed.max(axis=0)), np.median(unchanged.max(axis=0))
     if not high > max(low, 0):
         raise InputError(
-            f"The statistic of {network.scheme.name!r} does not rise within {_SLOTS - _CHANGE_SLOT} slots of a "
-            "plain change. It must be positive, and larger for more evidence of f1."
+            f"The statistic of {network.scheme.name!r} does not rise within {_SLOTS - _CHANGE_SLOT} slots "
+            "of a plain change. It must be positive, and larger for more evidence of f1."
         )
     return float(min(max(low, 0) + (high - max(low, 0)) / 8, np.finfo(float).max))

@@ -43,6 +43,10 @@ class Channel:
         return Channel(*(getattr(self, field.name)[part] for field in fields(self)))
 
     @cached_property
+    def has_loss(self) -> bool:
+        return bool(self.loss.any())
+
+    @cached_property
     def has_bursts(self) -> bool:
         return bool(self.burst_enter.any())
 
@@ -52,7 +56,7 @@ class Channel:
 
     @cached_property
     def is_ideal(self) -> bool:
-        return not (self.loss.any() or self.has_bursts or self.longest_delay_ms)
+        return not (self.has_loss or self.has_bursts or self.longest_delay_ms)
 
     @property
     def burst_share(self) -> Floats:
@@ -72,7 +76,9 @@ class Channel:
 
     def losses(self, memory: Memory, keys: Keys, ids: Ints) -> tuple[Mask, Mask]:
         """Move on one slot. Where would a packet be lost at random, and where to a burst?"""
-        lost = draw(keys, Draw.LOSS, ids) < self.loss
+        lost = np.zeros((keys.size, ids.size), bool)
+        if self.has_loss:
+            lost = draw(keys, Draw.LOSS, ids) < self.loss
         if not self.has_bursts:
             return lost, np.zeros_like(lost)
         turn = draw(keys, Draw.BURST, ids)

@@ -61,7 +61,7 @@ class Link:
         features = {
             "bursts of loss": self.up.has_bursts,
             "a limited capacity": bool(self.capacities),
-            "lost or late feedback": self.down.loss.any() or self.down.has_bursts or self.feedback_lag > 0,
+            "lost or late feedback": self.down.has_loss or self.down.has_bursts or self.feedback_lag > 0,
             "re-broadcasts": self.rebroadcast is not None,
             "sensors that die": self.has_deaths,
         }

@@ -1,6 +1,7 @@
 """The fate of sample packets. It is played out at the receiving end, where a shared band's load is known."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class Uplink:
         passage = Passage(sent, {}, dead=memory["deaths"] <= slot if link.has_deaths else None)
         if link.up.longest_delay_ms:
             passage.delay_ms = link.up.delays_ms(keys, self.ids)
-            strikes["late"] = link.lag(passage.delay_ms) > 0
+            strikes["late"] = passage.delay_ms > link.slot_ms
         for reason, struck in strikes.items():
             passage.dropped[reason] = passage.delivered & struck
             passage.delivered = passage.delivered & ~struck
@@ -55,9 +56,15 @@ class Uplink:
         """Each band carries a random choice of its packets, up to its capacity."""
         place = np.where(sent, draw(keys, Draw.QUEUE, self.ids), np.inf)
         crowded = np.zeros_like(sent)
-        for band, capacity in enumerate(self.link.capacities):
-            members = np.flatnonzero(self.link.band == band)
-            if members.size > capacity:
-                queue = place[:, members]
-                crowded[:, members] = queue >= np.partition(queue, capacity, axis=1)[:, capacity, None]
+        for members, capacity in self._narrow_bands:
+            queue = place[:, members]
+            crowded[:, members] = queue >= np.partition(queue, capacity, axis=1)[:, capacity, None]
         return crowded
+
+    @cached_property
+    def _narrow_bands(self) -> list[tuple[Ints, int]]:
+        """The members and the capacity of each band that could overflow."""
+        bands = [
+            (np.flatnonzero(self.link.band == band), most) for band, most in enumerate(self.link.capacities)
+        ]
+        return [(members, most) for members, most in bands if members.size > most]

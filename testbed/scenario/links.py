@@ -13,6 +13,7 @@ from testbed.errors import ScenarioError
 from testbed.scenario.table import Count, NotNegative, Number, Positive, Rate, Table
 
 Chance = Annotated[Number, Field(ge=0, le=1)]
+Milliseconds = Annotated[NotNegative, Field(le=1e10)]
 
 
 class Burst(Table):
@@ -24,8 +25,8 @@ class Burst(Table):
 class Direction(Table):
     loss: Chance = 0.0
     burst: Burst = Field(default_factory=lambda: Burst(enter=0.0, leave=1.0))
-    delay_ms: NotNegative = 0.0
-    jitter_ms: NotNegative = 0.0
+    delay_ms: Milliseconds = 0.0
+    jitter_ms: Milliseconds = 0.0
 
 
 class GroupLink(Direction):
@@ -34,7 +35,7 @@ class GroupLink(Direction):
     feedback: Direction = Field(default_factory=Direction)
     capacity: Count | None = None
     dies_at: Count | None = None
-    mean_life: Positive | None = None
+    mean_life: Annotated[Positive, Field(le=1e18)] | None = None
 
     def over(self, shared: "GroupLink") -> "GroupLink":
         """The shared keys, with those that this group sets in their place."""
@@ -43,7 +44,7 @@ class GroupLink(Direction):
 
 
 class NetworkLink(GroupLink):
-    slot_ms: Positive = 100.0
+    slot_ms: Annotated[Milliseconds, Field(ge=1e-6)] = 100.0
     rebroadcast: Count | None = None
 
 

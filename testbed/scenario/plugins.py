@@ -63,6 +63,11 @@ def load_plugin(path: Path) -> None:
         register_scheme(scheme)
 
 
+def registered_names() -> list[str]:
+    """The users' schemes that this process has loaded."""
+    return [name for name in _registered if name not in BUILT_IN]
+
+
 def find_scheme(name: str) -> type[Scheme]:
     if found := BUILT_IN.get(name) or _registered.get(name):
         return found

@@ -27,7 +27,8 @@ _REACH = 6.0
 """How far a dial turns either way, where nothing else limits it: a factor of 400."""
 _QUIET_BELOW = (0.33, 0.2, 0.5)
 """The values tried for catch-up's `quiet_below`, in units of ln ARLFA."""
-_LEVEL_FACTORS = (1.0, 1.6, 2.5)
+_HIGHEST_LEVEL = 0.6
+"""In units of ln ARLFA. Where feedback is poor, higher levels than the exact design's ask for less of it."""
 _LONGEST_CHOSEN_BACKLOG = 128
 
 
@@ -75,7 +76,9 @@ def dials_for(
         return [_own_dial(scenario, scheme, keys)]
     if "levels" in parameters:
         keys.setdefault("levels", [{"below": rounded(0.15 * log(arlfa)), "rate": min(rate, 1) / 2}])
-        return [_rates_dial(scenario, _raised(keys, factor)) for factor in _LEVEL_FACTORS]
+        room = max(_HIGHEST_LEVEL * log(arlfa) / keys["levels"][0]["below"], 1.0)
+        factors = np.geomspace(1.0, room, 1 + min(ceil(2 * log(room)), 3))
+        return [_rates_dial(scenario, _raised(keys, factor)) for factor in factors]
     if "rate" in parameters:
         return [_rates_dial(scenario, {"rate": min(rate, 1)} | keys)]
     return [Dial(lambda _: scenario.replace(detector=keys))]
@@ -97,8 +100,8 @@ def _local_dials(
         # These keys have a sensor skip about half.
         keys = {"floor": rounded(4 * spread), "skip_step": rounded(float(np.median(fall)))} | keys
     if scheme is CatchUp:
-        # A backlog as long as the climb to the threshold leaves next to nothing to gain from a longer one.
-        climb = max(ceil(log(arlfa) / gain.sum()), 4)
+        # Beyond two thirds of the climb to the threshold, more backlog costs bytes and gains little.
+        climb = max(round(2 / 3 * log(arlfa) / gain.sum()), 4)
         keys = {"backlog": min(climb, _LONGEST_CHOSEN_BACKLOG, longest_backlog(gain.size))} | keys
         variants = [{"quiet_below": rounded(share * log(arlfa), 2)} for share in _QUIET_BELOW]
     low = log(min(spread, 1) / 2)

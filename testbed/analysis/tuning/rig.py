@@ -49,14 +49,14 @@ def default_alarms(sensors: int, arlfa: float) -> int:
 class Rig:
     """`alarms` is about how many false alarms a simulation of `share` 1 sees at the target ARLFA."""
 
-    def __init__(self, sensors: Sensors, arlfa: float, alarms: int, report: Report) -> None:
+    def __init__(self, sensors: Sensors, arlfa: float, budget: float, alarms: int, report: Report) -> None:
         if sensors.network_size * arlfa > MOST_READINGS_TO_AN_ALARM:
             raise InputError(
                 f"An ARLFA of {arlfa:,.0f} on {sensors.network_size:,} sensors is too much to simulate: "
                 f"their product may be {MOST_READINGS_TO_AN_ALARM:,} at most. Lower --arlfa, or design "
                 "cusum-ac under independent loss, which is solved exactly."
             )
-        self.sensors, self.arlfa, self.alarms = sensors, arlfa, alarms
+        self.sensors, self.arlfa, self.budget, self.alarms = sensors, arlfa, budget, alarms
         self._gain = sensors.laws.divergences()[0]
         self._report, self._slots_done = report, 0
         self._delay_slots: float | None = None
@@ -65,10 +65,11 @@ class Rig:
         """Many short trials without a change, which give the ARLFA and send rate of every threshold."""
         network = self._network(scenario, stage, inf)
         # The first quarter of each trial does not count toward the late rate of alarms.
-        slots = max(share * self.alarms * self.arlfa * 4 / 3, _FEWEST_READINGS / network.size)
-        warm_up = self._warm_up(network)
+        slots, warm_up = share * self.alarms * self.arlfa * 4 / 3, self._warm_up(network)
         horizon = max(4 * warm_up, ceil(min(self.arlfa / 4, slots * network.size / _CELLS)))
-        trials = max(ceil(slots / min(horizon, self.arlfa)), _FEWEST_TRIALS)
+        trials = ceil(
+            max(slots / min(horizon, self.arlfa), _FEWEST_READINGS / (network.size * horizon), _FEWEST_TRIALS)
+        )
         levels = scenario.detector.levels if scenario.detector else None
         return Curve(
             self._run(network, trials, None, horizon),
@@ -87,7 +88,7 @@ class Rig:
     def confirm(self, scenario: Scenario, threshold: float, attempt: int) -> Evaluation:
         """The figures on random numbers that had no part in the choice."""
         network = self._network(scenario, Stage.CONFIRM + attempt, threshold)
-        horizon = ceil(min(3 * self.arlfa, max(20_000, 200 * self._warm_up(network))))
+        horizon = ceil(min(max(3 * self.arlfa, 500), max(10_000, 200 * self._warm_up(network))))
         trials = ceil(self.alarms / -np.expm1(-horizon / self.arlfa))
         quiet = self._run(network, trials, None, horizon, peaks=False)
         return simulate(network, quiet=quiet, delay_trials=self._delay_trials(0.05))
@@ -109,7 +110,7 @@ class Rig:
         """The slots in which the start is forgotten: a climb to the threshold, or a sensor's own memory."""
         slots = log(self.arlfa) / self._gain.sum()
         if network.sensors_remember:
-            slots = max(slots, 3 / np.median(self._gain))
+            slots = max(slots, 3 / np.median(self._gain), 2 / self.budget)
         return ceil(min(max(slots, 25), self.arlfa))
 
     def _run(

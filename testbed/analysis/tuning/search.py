@@ -47,7 +47,7 @@ class Candidate:
     """The dial is to be set so that a step of the ARLFA falls on the target."""
 
 
-def search(rig: Rig, dials: Sequence[Dial], budget: float) -> Candidate | None:
+def search(rig: Rig, dials: Sequence[Dial]) -> Candidate | None:
     """The candidate with the shortest delay; None if no dial reaches the budget."""
     candidates: list[Candidate] = []
     for dial in dials:
@@ -55,7 +55,7 @@ def search(rig: Rig, dials: Sequence[Dial], budget: float) -> Candidate | None:
             dial = replace(dial, start=dial.clip(candidates[-1].position))
         if dial.may_be_reversed and _sends_more(rig, dial):
             dial = dial.reversed()
-        if limit := _limit(rig, dial, budget):
+        if limit := _limit(rig, dial):
             candidates.append(_try(rig, dial, limit, limit.position))
     if not candidates:
         return None
@@ -73,13 +73,13 @@ def _sends_more(rig: Rig, dial: Dial) -> bool:
     return higher > lower
 
 
-def _limit(rig: Rig, dial: Dial, budget: float) -> Limit | None:
-    if budget == inf or dial.low == dial.high:
+def _limit(rig: Rig, dial: Dial) -> Limit | None:
+    if rig.budget == inf or dial.low == dial.high:
         return Limit(dial.low)
 
     @cache
     def excess(position: float) -> float:
-        return log(max(_send_rate(rig, dial, position) / budget, 1e-3))
+        return log(max(_send_rate(rig, dial, position) / rig.budget, 1e-3))
 
     near = far = dial.clip(dial.start)
     stride = _STRIDE if excess(near) > 0 else -_STRIDE

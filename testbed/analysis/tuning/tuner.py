@@ -54,15 +54,15 @@ def tune(
     kind, sensors = find_scheme(scheme), build_sensors(scenario)
     alarms = trials or default_alarms(sensors.network_size, arlfa)
     with progress_bar("slots simulated", None, progress) as report:
-        rig = Rig(sensors, arlfa, alarms, report)
-        chosen = search(rig, dials_for(scenario, kind, sensors, arlfa, budget), budget)
+        rig = Rig(sensors, arlfa, budget, alarms, report)
+        chosen = search(rig, dials_for(scenario, kind, sensors, arlfa, budget))
         if chosen is None:
             raise InputError(
                 f"No setting of {scheme!r} was found that sends as little as {budget:g}. Raise --rate. "
                 "If feedback can be lost, link.rebroadcast also helps."
             )
         aim = _Aim(arlfa * exp(_MARGIN / sqrt(alarms)), budget * 0.995)
-        return _calibrate(rig, _refine(rig, chosen, aim), aim, budget)
+        return _calibrate(rig, _refine(rig, chosen, aim), aim)
 
 
 def _check(scenario: Scenario, arlfa: float, budget: float, trials: int | None) -> None:
@@ -115,9 +115,9 @@ def _correction(chosen: Candidate, curve: Curve, aim: _Aim, spend: bool) -> tupl
     return turn, rounded(step.threshold * exp(turn * chosen.dial.scales_statistic), DIGITS + 2)
 
 
-def _calibrate(rig: Rig, chosen: Candidate, aim: _Aim, budget: float) -> Tuned:
+def _calibrate(rig: Rig, chosen: Candidate, aim: _Aim) -> Tuned:
     """A confirmation that misses a target moves the aim by as much, and is done again on other seeds."""
-    curve = rig.curve(chosen.dial.turn(chosen.position), Stage.CALIBRATE, 1.0)
+    curve, budget = rig.curve(chosen.dial.turn(chosen.position), Stage.CALIBRATE, 1.0), rig.budget
     for attempt in range(_ATTEMPTS):
         turn, threshold = _correction(chosen, curve, aim, spend=False)
         scenario = chosen.dial.turn(chosen.position + turn)
