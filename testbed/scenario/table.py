@@ -46,7 +46,7 @@ _CURES = {
     "missing": "this key is missing. Add it.",
     "model_type": "must be a table, as in [name] or { key = value }",
     "tuple_type": "must be a list, as in [[name]] or [...]",
-    "too_short": "must have an entry",
+    "too_short": "must be a list that is not empty",
     "string_too_short": "must have some text",
     "string_type": "must be text, in quotes",
     "float_type": "must be a number, without quotes",
