@@ -39,7 +39,8 @@ class FusionCenter(Stateful):
         self.first_strategy = network.scheme.strategies - 1
         self.restarts_sensors = network.sensors_remember
         self.uplink = network.link and Uplink(network.link, network.sensors.ids)
-        self.rebroadcast = network.link and network.link.rebroadcast
+        # A scheme with one index has nothing to repeat.
+        self.rebroadcast = network.link.rebroadcast if network.link and self.first_strategy else None
         self.memories = {
             "own": allot({"strategy": self.first_strategy, "last_broadcast": 0}, trials.size),
             "rule": allot(self.rule.start(), trials.size),
