@@ -1,0 +1,74 @@
+"""The values that one slot's evidence takes with a chance of their own, kept at their exact places."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from testbed.analysis.exact.crowds import Crowds
+from testbed.core.arrays import Floats, Mask
+
+_SAME_PLACE = 1e-10
+_MOST_PAIRS = 200_000
+_NEGLIGIBLE = 1e-18
+
+
+class Atoms(NamedTuple):
+    """In rising order. `chances` has a row each for no change, the change, and a change of every sensor."""
+
+    places: Floats
+    chances: Floats
+
+
+class _TooManyError(Exception):
+    pass
+
+
+def heavy_atoms(crowds: Crowds, most: int) -> tuple[Atoms, Mask]:
+    """The sum's atoms that come from the heavier atoms of each crowd, and which cells those are.
+
+    As many are taken as leave at most `most` sums. The rest of the law goes on a lattice.
+    """
+    cells = crowds.cells
+    weight = np.where(cells.width == 0, np.maximum(cells.before, cells.after), 0.0)
+    for least in (_NEGLIGIBLE, 1e-6, 1e-4, 1e-3, 1e-2, 0.05, 0.2, 0.5):
+        chosen = weight > least
+        shares = np.bincount(cells.sensor[chosen], weight[chosen], len(crowds.counts))
+        if np.prod(np.minimum(shares, 1) ** crowds.counts) < 1e-7:
+            break
+        try:
+            return _sum_over(crowds, chosen, most), chosen
+        except _TooManyError:
+            continue
+    return Atoms(np.zeros(0), np.zeros((3, 0))), np.zeros(len(weight), bool)
+
+
+def merge(places: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The distinct places in rising order, and the weights (on the last axis) summed for each."""
+    order = np.argsort(places)
+    starts = np.flatnonzero(np.diff(places[order], prepend=-np.inf) > _SAME_PLACE)
+    return places[order][starts], np.add.reduceat(weights[..., order], starts, axis=-1)
+
+
+def _sum_over(crowds: Crowds, chosen: Mask, most: int) -> Atoms:
+    sensor, llr, _, before, after = (values[chosen] for values in crowds.cells)
+    chances = np.array([before, np.where(crowds.affected[sensor], after, before), after])
+    total = Atoms(np.zeros(1), np.ones((3, 1)))
+    for crowd, count in enumerate(crowds.counts.tolist()):
+        power = Atoms(*merge(llr[sensor == crowd], chances[:, sensor == crowd]))
+        while count:
+            if count & 1:
+                total = _add(total, power, most)
+            if count := count >> 1:
+                power = _add(power, power, most)
+    return total
+
+
+def _add(one: Atoms, other: Atoms, most: int) -> Atoms:
+    if len(one.places) * len(other.places) > _MOST_PAIRS:
+        raise _TooManyError
+    chances = (one.chances[:, :, None] * other.chances[:, None, :]).reshape(3, -1)
+    kept = chances.max(axis=0) > _NEGLIGIBLE
+    total = Atoms(*merge(np.add.outer(one.places, other.places).ravel()[kept], chances[:, kept]))
+    if len(total.places) > most:
+        raise _TooManyError
+    return total

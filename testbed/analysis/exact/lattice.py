@@ -1,0 +1,123 @@
+"""Summing the sensors' evidence by Fourier transform on a fine lattice."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from testbed.analysis.exact.crowds import Crowds
+from testbed.core.arrays import Floats, Ints, Mask
+from testbed.core.compiled import compiled
+
+_LOG_ODDS_OUTSIDE = 36.0
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """The points `step · (first + k)`, for k below `size`. They hold all of the sum but 1e-15."""
+
+    first: int
+    step: float
+    size: int
+
+    @classmethod
+    def around(cls, crowds: Crowds, size: int) -> Self:
+        cells = crowds.cells
+        low = -_chernoff_bound(crowds, cells.width / 2 - cells.llr, cells.before)
+        high = _chernoff_bound(crowds, cells.llr + cells.width / 2, cells.after)
+        margin = size // 64
+        step = (high - low) / (size - 2 * margin)
+        return cls(math.floor(low / step) - margin, step, size)
+
+    @property
+    def points(self) -> Floats:
+        return self.step * (self.first + np.arange(self.size, dtype=float))
+
+    def before(self, crowds: Crowds, apart: Mask) -> tuple[Floats, Floats]:
+        """The law of the sum when nothing changes, and when every sensor does.
+
+        A transform's rounding is relative to the peak, and a false alarm needs the far tail. So each point
+        is taken from the exponentially tilted law under which it is nearest to the peak.
+        """
+        points, (unchanged, _), (changed, _) = (
+            self.points,
+            self.sum(crowds, 0, apart),
+            self.sum(crowds, 1, apart),
+        )
+        law = np.where(points > 0, changed * np.exp(-np.abs(points)), unchanged)
+        overlap = np.bincount(crowds.cells.sensor, np.sqrt(crowds.cells.before * crowds.cells.after))
+        if np.log(np.maximum(overlap, 1e-300)) @ crowds.counts < -8:  # the two laws hardly meet
+            halfway, log_scale = self.sum(crowds, 0.5, apart)
+            between = np.abs(points) < -2 * log_scale
+            law[between] = halfway[between] * np.exp(log_scale - points[between] / 2)
+        return law, changed
+
+    def sum(self, crowds: Crowds, tilt: float | Floats, apart: Mask) -> tuple[Floats, float]:
+        """The law of the sum under f0^(1 − tilt) · f1^tilt, and the logarithm of that measure's total.
+
+        It leaves out the outcomes in which every sensor falls in a cell that is set `apart`.
+        """
+        sensor, llr, width, before, after = crowds.cells
+        mass = before ** (1 - tilt) * after**tilt / (1 + tilt * (1 - tilt) * width**2 / 24)
+        totals = np.maximum(np.bincount(sensor, mass), 1e-300)
+        centre = llr + (tilt - 0.5) * width * np.minimum(width / 12, 0.5)
+        cells = np.array([centre / self.step, width / self.step, mass / totals[sensor]])
+        spectrum = self._product(cells, sensor, crowds.counts)
+        noise = 1e-15 * math.sqrt(crowds.counts.sum()) * np.abs(spectrum).mean()
+        if apart.any():
+            spectrum -= self._product(cells[:, apart], sensor[apart], crowds.counts)
+        law = np.roll(np.fft.irfft(spectrum, self.size), -self.first)
+        return np.where(np.abs(law) > noise, law, 0.0), float(np.log(totals) @ crowds.counts)
+
+    def _product(
+        self, cells: Floats, crowd: Ints, counts: Ints
+    ) -> np.ndarray[tuple[int], np.dtype[np.complex128]]:
+        order = np.argsort(crowd, kind="stable")
+        bounds = np.searchsorted(crowd[order], np.arange(len(counts) + 1))
+        product = np.ones(self.size // 2 + 1, complex)
+        alive = len(product)
+        for count, start, stop in zip(counts.tolist(), bounds[:-1], bounds[1:], strict=True):
+            law = np.zeros(self.size)
+            _spread(cells.take(order[start:stop], axis=1), law)
+            product[:alive] *= np.fft.rfft(law)[:alive] ** count
+            if count > 3:  # high powers are slow, and soon leave only the lowest frequencies
+                alive = int(np.flatnonzero(np.abs(product[:alive]) > 1e-20).max(initial=0)) + 1
+                product[alive:] = 0
+        return product
+
+
+def _chernoff_bound(crowds: Crowds, values: Floats, chances: Floats) -> float:
+    """A level that the sum of the sensors' values all but never exceeds."""
+    crowd, values, chances = (v[chances > 1e-18] for v in (crowds.cells.sensor, values, chances))
+    top = np.full(len(crowds.counts), -np.inf)
+    np.maximum.at(top, crowd, values)
+    means = np.bincount(crowd, chances * values)
+    spread = math.sqrt(np.bincount(crowd, chances * (values - means[crowd]) ** 2) @ crowds.counts)
+    bound = float(top @ crowds.counts)
+    for rate in 8 / max(spread, 1e-9 * abs(bound), 1e-300) / 3.0 ** np.arange(7):
+        moments = np.log(np.bincount(crowd, chances * np.exp(rate * (values - top[crowd])))) + rate * top
+        bound = min(bound, float(moments @ crowds.counts + _LOG_ODDS_OUTSIDE) / rate)
+    return bound
+
+
+@compiled
+def _spread(cells: Floats, law: Floats) -> None:
+    """Add cells (centre, width, mass; in steps) to a circular lattice.
+
+    Each piece goes to three points so as to keep its mean and its variance. A plain split between two
+    would add variance for every sensor, which in a large network would swamp the true one.
+    """
+    size = len(law)
+    for cell in range(cells.shape[1]):
+        width, mass = min(cells[1, cell], size), cells[2, cell]
+        left, right = cells[0, cell] - width / 2, cells[0, cell] + width / 2
+        first, last = math.floor(left + 0.5), math.floor(right + 0.5)
+        for point in range(first, last + 1):
+            start, stop = max(left - point, -0.5), min(right - point, 0.5)
+            part = mass if first == last else mass * (stop - start) / (right - left)
+            mean = (start + stop) / 2
+            square = mean * mean + (stop - start) ** 2 / 12
+            law[(point - 1) % size] += part * (square - mean) / 2
+            law[point % size] += part * (1 - square)
+            law[(point + 1) % size] += part * (square + mean) / 2
