@@ -1,6 +1,8 @@
+from .analysis.comparison import Comparison as Comparison
 from .analysis.figures import Evaluation as Evaluation
 from .analysis.sweep.study import SweepResult as SweepResult
 from .api.check_scheme import check_scheme as check_scheme
+from .api.compare import compare as compare
 from .api.evaluate import evaluate as evaluate
 from .api.examples import examples as examples
 from .api.fit import FitResult as FitResult

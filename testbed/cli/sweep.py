@@ -44,7 +44,8 @@ def command(
     """Evaluate a grid of scenarios. If it is interrupted, the same command goes on."""
     from testbed.analysis.sweep.grid import parse_grid
     from testbed.api.sweep import sweep
-    from testbed.report.sweep_page import PAGE, TABLE, headline, remarks_on, summary
+    from testbed.report.rows import remarks
+    from testbed.report.sweep_page import PAGE, TABLE, headline, summary
 
     result = sweep(
         scenario,
@@ -66,7 +67,7 @@ def command(
         print_table(summary(result, _MOST_ROWS if out else result.points))
         if out:
             say(f"\nEvery point is in {out / TABLE}, and the plot in {out / PAGE}.")
-    for where, remark in remarks_on(result, _MOST_REMARKS):
+    for where, remark in remarks(result.keys, result.rows)[:_MOST_REMARKS]:
         warn(f"{where}: {remark}", "note")
     if result.interrupted:
         warn(

@@ -14,6 +14,7 @@ from testbed.report.figures import plain_ticks
 
 _MARKERS = "osD^vP<X>*"
 _MOST_MARKED = 40
+_CLOSE_TICKS = (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8)
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ def draw_curves(axes: Axes, curves: Sequence[Curve], xlabel: str, ylabel: str, l
         axis = axes.xaxis if letter == "x" else axes.yaxis
         low, high = axis.get_view_interval()
         if high < 200 * low:
-            axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 8 * low else range(1, 10)))
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 10 * low else _CLOSE_TICKS))
         plain_ticks(axis)
 
 

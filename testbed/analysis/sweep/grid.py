@@ -5,7 +5,7 @@ import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from decimal import Decimal, InvalidOperation
-from itertools import product
+from itertools import islice, product
 from math import prod
 from typing import Any
 
@@ -18,6 +18,7 @@ from testbed.scenario.model import Scenario, blaming, source_of
 from testbed.scenario.plugins import find_scheme
 
 MAX_POINTS = 100_000
+_LONGEST_KEY = 300
 
 Grid = dict[str, list[Any]]
 Point = dict[str, Any]
@@ -80,13 +81,14 @@ def as_grid(vary: Mapping[str, Iterable[Any]]) -> Grid:
     for key, values in vary.items():
         if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
             raise InputError(f"{key}: give a list of values, not {values!r:.60}.")
-        grid[key] = [
-            value.tolist() if isinstance(value, np.generic | np.ndarray) else value for value in values
-        ]
+        listed = islice(values, MAX_POINTS + 1)
+        grid[key] = [x.tolist() if isinstance(x, np.generic | np.ndarray) else x for x in listed]
         if not grid[key]:
             raise InputError(f"{key}: there are no values. Give at least one.")
     if (size := prod(map(len, grid.values()))) > MAX_POINTS:
-        raise InputError(f"The grid has {size:,} points, and the limit is {MAX_POINTS:,}. Use fewer values.")
+        raise InputError(
+            f"The grid has at least {size:,} points, over the limit of {MAX_POINTS:,}. Use fewer values."
+        )
     return grid
 
 
@@ -99,6 +101,8 @@ def scenario_at(scenario: Scenario, point: Point) -> Scenario:
     tables = scenario.to_dict()
     with blaming(source_of(scenario)):
         for key, value in point.items():
+            if len(key) > _LONGEST_KEY:
+                raise ScenarioError(f"{key:.60}...: the key is too long. Check it.")
             tables = _with(tables, re.sub(r"\[['\"#]?(.*?)['\"]?\]", r".\1", key), value, key)
         if "detector.scheme" in point:
             for key in _keys_of_other_schemes(str(point["detector.scheme"])):

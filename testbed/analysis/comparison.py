@@ -1,0 +1,102 @@
+"""Several schemes on one network, each designed for the same targets and tried on the same readings."""
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import partial
+from math import ceil
+from typing import Any
+
+from testbed.analysis.figures import Evaluation
+from testbed.analysis.simulation.estimate import simulate
+from testbed.analysis.simulation.trials import Trials, run_trials
+from testbed.analysis.tuning.rig import default_alarms
+from testbed.analysis.tuning.tuner import tune
+from testbed.analysis.workers import Workers
+from testbed.errors import TestbedError
+from testbed.progress import progress_bar
+from testbed.scenario.build import build_network
+from testbed.scenario.model import Scenario
+
+_CUT_AT_ARLFAS = 3
+_CUT_AT_SLOTS = 30_000
+"""False-alarm trials end at the earlier of these, and `simulate` continues the few still running."""
+
+
+@dataclass(frozen=True)
+class Entrant:
+    scheme: str
+    budget: float | None
+    """The send rate that it is designed for. None is no limit."""
+    levels: int = 2
+    reset: bool = True
+
+
+@dataclass(frozen=True)
+class Entry:
+    """An entrant's design and figures, or else why it has none."""
+
+    entrant: Entrant
+    scenario: Scenario | None = None
+    figures: Evaluation | None = None
+    problem: str = ""
+
+    def to_row(self) -> dict[str, Any]:
+        row = {"scheme": self.entrant.scheme, "budget": self.entrant.budget}
+        if self.scenario is None or self.figures is None:
+            return row | {"problem": self.problem}
+        return row | self.figures.to_dict() | {"detector": self.scenario.to_dict()["detector"]}
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Attributes are the keys of `--json`; docs/evaluating.md explains each."""
+
+    arlfa: float
+    seed: int
+    rows: list[dict[str, Any]]
+    """One for each scheme and budget: `evaluate`'s keys and the `detector`, or a `problem`."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def run_entrants(
+    scenario: Scenario,
+    entrants: Sequence[Entrant],
+    arlfa: float,
+    trials: int | None,
+    workers: Workers,
+    progress: bool,
+) -> list[Entry]:
+    entries: dict[Entrant, Entry] = {}
+    with progress_bar("designs", len(entrants), progress) as report:
+        for entry in workers.map(partial(enter, scenario, arlfa, trials), deque(entrants)):
+            entries[entry.entrant] = entry
+            report(len(entries))
+    return [entries[entrant] for entrant in entrants]
+
+
+def enter(scenario: Scenario, arlfa: float, trials: int | None, entrant: Entrant) -> Entry:
+    """Design, then simulate under the scenario's own seed, which no design has seen."""
+    try:
+        tuned = tune(scenario, entrant.scheme, arlfa, entrant.budget, trials=trials)
+        designed, network = tuned.scenario, build_network(tuned.scenario)
+        cut_at = min(ceil(_CUT_AT_ARLFAS * arlfa), _CUT_AT_SLOTS)
+        count = ceil((trials or default_alarms(network.size, arlfa)) * max(arlfa / cut_at, 1))
+        has_margin = tuned.estimate.method == "simulate" and not (network.link and network.link.has_deaths)
+        quiet = run_trials(network, range(count), change_slot=None, max_slots=cut_at, peaks=has_margin)
+        if has_margin:
+            designed, quiet = _without_margin(designed, quiet, arlfa)
+        return Entry(entrant, designed, simulate(quiet.network, quiet=quiet))
+    except TestbedError as error:
+        return Entry(entrant, problem=str(error))
+
+
+def _without_margin(designed: Scenario, quiet: Trials, arlfa: float) -> tuple[Scenario, Trials]:
+    """A design by simulation aims above its ARLFA to be safe. Here that would count against its delay."""
+    detector = designed.to_dict()["detector"]
+    threshold = quiet.threshold_for(arlfa)
+    if threshold is None or any(threshold <= level["below"] for level in detector.get("levels", ())):
+        return designed, quiet
+    return designed.replace(detector=detector | {"threshold": threshold}), quiet.at(threshold)

@@ -1,0 +1,77 @@
+"""`testbed compare`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from testbed.cli.options import Address, Json, OutFolder, RuntimeOption, ScenarioArgument, Seed
+from testbed.cli.plugins import Plugin
+from testbed.cli.printing import print_json, print_table, say, warn
+from testbed.errors import InputError
+
+Rates = Annotated[
+    list[str] | None,
+    Option("--rate", metavar="E[,E...]", help="The send rates to design for. [default: 0.1]"),
+]
+Schemes = Annotated[
+    list[str] | None,
+    Option("--schemes", "--scheme", metavar="NAME[,NAME...]", help="By default the built-in ones and yours."),
+]
+
+
+def command(
+    scenario: ScenarioArgument,
+    arlfa: Annotated[
+        float, Option(metavar="Z", help="The mean slots to a false alarm to design for.")
+    ] = 1000,
+    rates: Rates = None,
+    schemes: Schemes = None,
+    levels: Annotated[int, Option(help="How many strategies cusum-ac has.")] = 2,
+    no_reset: Annotated[bool, Option("--no-reset", help="Drop cusum-ac's reset to its top level.")] = False,
+    trials: Annotated[int | None, Option(help="False alarms behind each ARLFA.", show_default=False)] = None,
+    seed: Seed = None,
+    runtime: RuntimeOption = "ray",
+    address: Address = None,
+    out: OutFolder = None,
+    plugin: Plugin = None,
+    as_json: Json = False,
+) -> None:
+    """Design several schemes for the same targets, and set them side by side."""
+    from testbed.api.compare import compare
+    from testbed.report.compare_page import LEGEND, PAGE, SETTINGS, headline, summary
+    from testbed.report.rows import remarks
+
+    result = compare(
+        scenario,
+        arlfa=arlfa,
+        rate=[_number(word) for word in _words(rates or ["0.1"])],
+        schemes=_words(schemes) if schemes else None,
+        levels=levels,
+        reset=not no_reset,
+        trials=trials,
+        seed=seed,
+        runtime=runtime,
+        address=address,
+        out=out,
+        progress=True,
+    )
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        say(f"{headline(result)}\n")
+        print_table(summary(result))
+        say("\n" + LEGEND.replace(". ", ".\n") + (f"\nThe plot is in {out / PAGE}." if out else ""))
+    for where, remark in remarks(SETTINGS, result.rows):
+        warn(f"{where}: {remark}", "note")
+
+
+def _words(options: list[str]) -> list[str]:
+    """An option may be repeated, or hold a list with commas."""
+    return [word.strip() for option in options for word in option.split(",") if word.strip()]
+
+
+def _number(word: str) -> float:
+    try:
+        return float(word)
+    except ValueError:
+        raise InputError(f"--rate: {word!r:.60} is not a number. Give rates such as 0.05,0.1.") from None

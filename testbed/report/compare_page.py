@@ -1,0 +1,107 @@
+"""The table, the plot and the page of a comparison."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from testbed.errors import ScenarioError
+from testbed.report.page import Section, write_page
+from testbed.report.provenance import write_result
+from testbed.report.rows import Row, remarks, write_rows
+from testbed.report.wording import figure_text
+from testbed.scenario.files import to_toml
+from testbed.scenario.model import Scenario, source_of
+
+if TYPE_CHECKING:
+    from testbed.analysis.comparison import Comparison
+
+PAGE = "compare.html"
+SETTINGS = ("scheme", "budget")
+
+_COSTS = {"send_rate": "packets", "bytes_per_slot": "bytes", "joules_per_slot": "microjoules"}
+_DELAYS = {"delay": "delay from a fresh start (slots)", "steady_state_delay": "steady-state delay (slots)"}
+_COLUMNS = {
+    "arlfa": "ARLFA",
+    "delay": "Delay, fresh",
+    "steady_state_delay": "Delay, steady",
+}
+LEGEND = (
+    "Delays are in slots, from a fresh start and for a late change, ± one standard error. "
+    "Packets, bytes and microjoules are for each sensor and slot while nothing changes."
+)
+
+
+def write_comparison(
+    folder: Path, scenario: Scenario, result: "Comparison", designs: Sequence[Scenario | None]
+) -> None:
+    """`designs` holds the scenario behind each row."""
+    write_rows(folder / "compare.csv", SETTINGS, result.rows)
+    write_result(folder / "compare.json", result.to_dict(), scenario)
+    for row, design in zip(result.rows, designs, strict=True):
+        if design:
+            with suppress(ScenarioError):  # a law defined in Python has no form in a file
+                design.save(folder / "designs" / f"{_file_name(row)}.toml")
+    good = [row for row in result.rows if "problem" not in row]
+    detectors = [(_name(row), ", ".join(to_toml({"": row["detector"]}).splitlines()[2:])) for row in good]
+    sections = [
+        _plot(folder / "compare.png", good),
+        Section("Figures", LEGEND, table=summary(result)),
+        Section("Detectors", "Each is in designs/, as a scenario to run.", facts=detectors),
+    ]
+    if said := remarks(SETTINGS, result.rows):
+        sections.append(Section("Remarks", facts=said))
+    write_page(folder / PAGE, f"Schemes on {Path(source_of(scenario)).name}", headline(result), sections)
+
+
+def headline(result: "Comparison") -> str:
+    return f"Each scheme is designed for an ARLFA of {result.arlfa:,.10g}, and all see the same readings."
+
+
+def summary(result: "Comparison") -> list[list[str]]:
+    """A header, then by budget the quickest first."""
+    table = [["Scheme", "Budget", *_COLUMNS.values(), "Packets", "Broadcasts", "Bytes", "µJ"]]
+    for row in sorted(
+        result.rows, key=lambda row: (-(row["budget"] or 2), "problem" in row, row.get("delay"))
+    ):
+        cells = [row["scheme"], f"{row['budget']:g}" if row["budget"] else "none"]
+        if "problem" in row:
+            table.append([*cells, "failed", *[""] * (len(table[0]) - 3)])
+            continue
+        cells += [figure_text(row, key) for key in _COLUMNS]
+        cells += [f"{row[key]:.3g}" for key in ("send_rate", "feedback_rate", "bytes_per_slot")]
+        table.append([*cells, f"{row['joules_per_slot'] * 1e6:,.1f}"])
+    return table
+
+
+def _name(row: Row) -> str:
+    return f"{row['scheme']} at {row['budget']:g}" if row["budget"] else str(row["scheme"])
+
+
+def _file_name(row: Row) -> str:
+    return re.sub(r"[^\w.-]", "_", _name(row).replace(" at ", "-"))
+
+
+def _plot(path: Path, rows: Sequence[Row]) -> Section:
+    from testbed.report.curves import Curve, draw_curves, legend_above
+    from testbed.report.figures import figure, save, svg
+
+    def curve(scheme: str, cost: str, delay: str) -> Curve:
+        own = [row for row in rows if row["scheme"] == scheme and row[delay] is not None]
+        x = [row[cost] * (1e6 if cost == "joules_per_slot" else 1) for row in own]
+        y, error = ([row[key] for row in own] for key in (delay, f"{delay}_error"))
+        return Curve(scheme, x, y, error, [delay in row["lower_bounds"] for row in own])
+
+    schemes = list(dict.fromkeys(row["scheme"] for row in rows))
+    with figure(10, 7) as drawn:
+        grid = drawn.subplots(len(_DELAYS), len(_COSTS), sharex="col", sharey=True)
+        for line, (delay, ylabel) in zip(grid, _DELAYS.items(), strict=True):
+            for axes, (cost, unit) in zip(line, _COSTS.items(), strict=True):
+                curves = [curve(scheme, cost, delay) for scheme in schemes]
+                log = "y" if cost == "joules_per_slot" else "xy"
+                draw_curves(axes, curves, f"{unit} a sensor and slot", ylabel, log)
+                axes.label_outer()
+        legend_above(drawn, axes)
+        save(drawn, path)
+        return Section(text="Lower and further left is better. Bars are one standard error.", svg=svg(drawn))

@@ -1,0 +1,104 @@
+import csv
+import json
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+
+import testbed
+from testbed import InputError
+
+GRID = {"detector.threshold": [0.5, 1.5, 2.5], "link.loss": [0.0, 0.3]}
+QUICK = {"method": "simulate", "trials": 40, "max_slots": 400, "runtime": "local"}
+
+
+def table(folder):
+    with (folder / "sweep.csv").open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.fixture(scope="module")
+def swept(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sweep")
+    return folder, testbed.sweep("paper", GRID, out=folder, **QUICK)
+
+
+def test_each_row_is_what_evaluate_gives(swept):
+    paper = testbed.Scenario.load("paper")
+    point = paper.replace(link={"loss": 0.3}, detector=paper.to_dict()["detector"] | {"threshold": 1.5})
+    expected = {"detector.threshold": 1.5, "link.loss": 0.3} | testbed.evaluate(point, **QUICK).to_dict()
+    assert swept[1].rows[3] == expected
+    assert float(table(swept[0])[3]["delay"]) == expected["delay"]
+    assert (swept[0] / "sweep.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_bad_points_are_reported_and_spoil_no_other(swept):
+    folder, result = swept
+    assert (result.points, result.failed) == (6, 2)
+    assert ["out of order" in row["problem"] for row in table(folder)] == [True] * 2 + [False] * 4
+    assert "out of order" in (folder / "sweep.html").read_text()
+
+
+def test_ray_gives_the_same_rows(swept, shared_ray):
+    assert testbed.sweep("paper", GRID, **QUICK | {"runtime": "ray"}).rows == swept[1].rows
+
+
+def test_a_log_torn_in_mid_line_is_resumed(swept, tmp_path):
+    (tmp_path / "sweep.json").write_bytes((swept[0] / "sweep.json").read_bytes())
+    lines = (swept[0] / "sweep.jsonl").read_bytes().splitlines(keepends=True)
+    (tmp_path / "sweep.jsonl").write_bytes(b"".join(lines[:2]) + lines[2][:50])
+    result = testbed.sweep("paper", GRID, out=tmp_path, **QUICK)
+    assert result.resumed == 2
+    assert table(tmp_path) == table(swept[0])
+    assert testbed.sweep("paper", GRID, out=tmp_path, **QUICK).resumed == 4
+
+
+@pytest.mark.parametrize(
+    ("other", "named"),
+    [
+        ({"seed": 9}, "scenario"),
+        ({"trials": 41}, "trials"),
+        ({"vary": {"detector.threshold": [1.5]}}, "grid"),
+    ],
+)
+def test_another_sweeps_folder_is_refused_and_left_alone(swept, other, named):
+    before = {path: path.read_bytes() for path in swept[0].iterdir()}
+    with pytest.raises(InputError, match=f"different {named}"):
+        testbed.sweep("paper", **{"vary": GRID, "out": swept[0]} | QUICK | other)
+    assert before == {path: path.read_bytes() for path in swept[0].iterdir()}
+
+
+@pytest.mark.parametrize(("text", "cure"), [('{"version": 2}', "Upgrade"), ("[1", "not a sweep's")])
+def test_a_newer_or_foreign_folder_is_refused(tmp_path, text, cure):
+    (tmp_path / "sweep.json").write_text(text)
+    with pytest.raises(InputError, match=cure):
+        testbed.sweep("paper", GRID, out=tmp_path, **QUICK)
+
+
+def test_a_misspelt_key_leaves_no_folder(tmp_path):
+    with pytest.raises(InputError, match="Did you mean 'loss'"):
+        testbed.sweep("paper", {"link.los": [0.1, 0.2]}, out=tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_text_values_stay_text(tmp_path):
+    names = ["=1+1", "<b>$x^$</b>"]
+    testbed.sweep("paper", {"sensors.1.name": names}, out=tmp_path, **QUICK | {"max_slots": 20})
+    assert [row["sensors.1.name"] for row in table(tmp_path)] == ["'=1+1", names[1]]
+    assert "<b>" not in (tmp_path / "sweep.html").read_text()
+
+
+def test_a_killed_sweep_goes_on_from_the_command_line(cli, tmp_path):
+    words = ["sweep", "paper", "--vary", "seed=1:16:1", "--out", "out", "--runtime", "local", "--json"]
+    words += ["--method", "simulate", "--trials", "10", "--max-slots", "300"]
+    log = tmp_path / "out" / "sweep.jsonl"
+    with subprocess.Popen([sys.executable, "-m", "testbed", *words], cwd=tmp_path) as first:
+        while first.poll() is None and not (log.exists() and log.stat().st_size):
+            time.sleep(0.005)
+        first.send_signal(signal.SIGKILL)
+    result = cli(*words).json
+    assert result["resumed"] >= 1
+    assert [row["seed"] for row in result["rows"]] == list(range(1, 17))
+    assert sorted(json.loads(line)["point"] for line in log.read_text().splitlines()) == list(range(16))
