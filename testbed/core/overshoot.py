@@ -9,6 +9,7 @@ import numpy as np
 from testbed.core.arrays import Floats, Ints
 from testbed.core.distinct import distinct, rounded
 from testbed.core.laws import Laws
+from testbed.core.laws.cells import TIE
 from testbed.core.strategy import Strategy
 
 _NODES = 129
@@ -26,8 +27,9 @@ def exit_llrs(laws: Laws, step: float) -> tuple[Floats, Floats]:
     extra = np.empty((2, models.size))
     for model in range(models.size):
         own = cells.sensor == model
-        llr = cells.llr[own]
-        extra[:, model] = _overshoot(llr, cells.after[own], step), _overshoot(-llr, cells.before[own], step)
+        llr, width = cells.llr[own], cells.width[own].clip(min=TIE)
+        extra[0, model] = _overshoot(llr, width, cells.after[own], step)
+        extra[1, model] = _overshoot(-llr, width, cells.before[own], step)
     # Symmetric laws must give one value, or the grid's error would blur the statistic's lattice.
     extra = np.where(np.abs(extra[0] - extra[1]) <= _ALIKE * extra[0], extra.mean(axis=0), extra)
     return step + extra[0, kind], -step - extra[1, kind]
@@ -43,21 +45,23 @@ def _kinds(laws: Laws) -> tuple[Ints, Ints]:
     return models, kind
 
 
-def _overshoot(jumps: Floats, chances: Floats, step: float) -> float:
+def _overshoot(jumps: Floats, widths: Floats, chances: Floats, step: float) -> float:
     """-ln E[exp(-overshoot) | the walk leaves at the top], under the law that drives it upward."""
     chances = chances / chances.sum()
     jumps = jumps.clip(-700, 700)
     edge = min(step, _FAR * float(chances @ jumps**2 / (chances @ np.abs(jumps))))
     lands = np.linspace(-edge, edge, _NODES)[:, None] + jumps
-    leaves = chances * (lands >= edge)
+    # A cell of jumps that straddles an edge leaves in part; an atom on the edge leaves whole.
+    above, under = (np.clip(0.5 + (side * lands - edge + TIE) / widths, 0, 1) for side in (1, -1))
+    leaves, stays = chances * above, chances * (1 - above - under)
     discounted = leaves * np.exp(np.minimum(edge - lands, 0.0))
 
-    node, jump = np.nonzero(np.abs(lands) < edge)
-    place = (lands[node, jump] + edge) * ((_NODES - 1) / (2 * edge))
+    node, jump = np.nonzero(stays > 0)
+    place = (lands[node, jump].clip(-edge, edge) + edge) * ((_NODES - 1) / (2 * edge))
     below = np.minimum(place.astype(np.int64), _NODES - 2)
     cell, upper_share = node * _NODES + below, place - below
-    moves = np.bincount(cell, chances[jump] * (1 - upper_share), _NODES**2)
-    moves = moves + np.bincount(cell + 1, chances[jump] * upper_share, _NODES**2)
+    moves = np.bincount(cell, stays[node, jump] * (1 - upper_share), _NODES**2)
+    moves = moves + np.bincount(cell + 1, stays[node, jump] * upper_share, _NODES**2)
 
     at_once = np.column_stack([leaves.sum(axis=1), discounted.sum(axis=1)])
     top, weight = np.linalg.solve(np.eye(_NODES) - moves.reshape(_NODES, _NODES), at_once)[_NODES // 2]

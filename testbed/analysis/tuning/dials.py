@@ -68,7 +68,7 @@ def dials_for(
         given = scenario.detector.model_dump(exclude_none=True)
     else:
         scenario = scenario.replace(sensors=[g.model_copy(update={"rates": None}) for g in scenario.sensors])
-    keys = given | {"scheme": scheme.name, "threshold": MAX_THRESHOLD}
+    keys: Keys = given | {"scheme": scheme.name, "threshold": MAX_THRESHOLD}
 
     if issubclass(scheme, LocalCusum | LevelTriggered | CatchUp):
         return _local_dials(scenario, scheme, keys, sensors, arlfa)

@@ -1,0 +1,121 @@
+"""The schemes' reference figures at full precision, and catch-up's design on fresh seeds.
+
+    python -m benchmarks.schemes [rows] [loss] [design]
+
+It exits with 1 if a figure misses its reference by more than three standard errors and the reference's own.
+"""
+
+import sys
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from math import hypot
+from typing import Any
+
+import testbed
+from testbed import Scenario
+from testbed.analysis.simulation.means import Estimate
+from testbed.analysis.simulation.trials import run_trials
+from testbed.scenario.build import build_network
+
+CUSUM_DELAY = 19.333747
+"""Of plain CuSum on the paper's network at an ARLFA of 10,000, from R's spc 0.6.7."""
+
+
+@dataclass(frozen=True)
+class Row:
+    """Figures for the paper's network from a separate Monte Carlo, whose ARLFAs are good to 1%."""
+
+    scheme: str
+    keys: dict[str, float]
+    threshold: float
+    arlfa: float
+    send_rate: float
+    delay: float
+    shares: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def detector(self) -> dict[str, Any]:
+        return {"scheme": self.scheme, "threshold": self.threshold, **self.keys}
+
+    @property
+    def label(self) -> str:
+        return " ".join([self.scheme, *(f"{key}={value}" for key, value in self.keys.items())])
+
+
+_DE_CUSUM = {"send_above": 2.4, "floor": 2, "skip_step": 0.125}
+_CATCH_UP = {"send_above": 2.4, "quiet_below": 3, "backlog": 16}
+ROWS = (
+    Row("local-cusum", {"send_above": 2.4}, 10.3, 11_600, 0.066, 25.66),
+    Row("de-cusum", _DE_CUSUM, 9.5, 29_000, 0.031, 29.93, {"readings_taken": 0.46}),
+    Row("level-triggered", {"step": 1.55}, 7.0, 10_700, 0.091, 20.88),
+    Row("level-triggered", {"step": 3.2}, 6.5, 11_300, 0.038, 23.23),
+    Row("catch-up", _CATCH_UP, 7.2, 9_860, 0.042, 19.39, {"readings_carried": 0.33}),
+)
+
+
+def _near(name: str, found: Estimate, reference: float, error: float) -> bool:
+    met = abs(found.value - reference) <= 3 * hypot(found.error, error)
+    print(f"  {name:<17}{found.value:10.5g} ± {found.error:<8.2g} reference {reference:<7g}{_verdict(met)}")
+    return met
+
+
+def _verdict(met: bool) -> str:
+    return "ok" if met else "MISSED"
+
+
+def rows() -> Iterator[bool]:
+    for row in ROWS:
+        print(row.label, flush=True)
+        network = build_network(Scenario.load("paper").replace(detector=row.detector))
+        quiet = run_trials(network, range(10_000), change_slot=None, max_slots=round(row.arlfa))
+        changed = run_trials(network, range(200_000), change_slot=1, max_slots=10_000)
+        yield _near("ARLFA", quiet.arlfa(), row.arlfa, 0.01 * row.arlfa)
+        yield _near("send rate", quiet.send_rate(), row.send_rate, 0.0003)
+        yield _near("delay", changed.delay(), row.delay, 0.04)
+        for count, share in row.shares.items():
+            yield _near(count.replace("_", " "), quiet.rate(count), share, 0.004)
+
+
+def loss() -> Iterator[bool]:
+    lossy = Scenario.load("mixed").replace(link={"loss": 0.2})
+    references = {
+        "arlfa": (1214, 6),
+        "delay": (13.39, 0.01),
+        "send_rate": (0.244, 0.0003),
+        "feedback_rate": (0.123 + 1 / 1214, 0.0003),  # with the broadcast that follows the alarm
+    }
+    exact = testbed.evaluate(lossy, method="exact")
+    for found in (exact, testbed.evaluate(lossy, method="simulate", trials=30_000, runtime="local")):
+        print(f"mixed, loss = 0.2, {found.method}")
+        for name, reference in references.items():
+            yield _near(name, Estimate(getattr(found, name), getattr(found, f"{name}_error")), *reference)
+
+
+def catch_up_design() -> Iterator[bool]:
+    start = time.process_time()
+    designed = testbed.design("paper", scheme="catch-up", arlfa=10_000, rate=0.05).scenario
+    print(f"{designed.to_dict()['detector']}, designed in {time.process_time() - start:.0f} CPU seconds")
+    network = build_network(designed.replace(seed=987_654_321))
+    quiet = run_trials(network, range(10_000), change_slot=None, max_slots=10_000)
+    delay = run_trials(network, range(500_000), change_slot=1, max_slots=10_000).delay()
+    for name, found, met in (
+        ("ARLFA", quiet.arlfa(), quiet.arlfa().value >= 10_000),
+        ("send rate", quiet.send_rate(), quiet.send_rate().value <= 0.05),
+        (
+            "delay over CuSum",
+            Estimate(delay.value - CUSUM_DELAY, delay.error),
+            delay.value <= CUSUM_DELAY + 0.3,
+        ),
+    ):
+        print(f"  {name:<17}{found.value:10.5g} ± {found.error:<8.2g} {_verdict(met)}")
+        yield met
+
+
+PARTS = {"rows": rows, "loss": loss, "design": catch_up_design}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(PARTS):
+        sys.exit(f"Unknown part {unknown.pop()!r}. Choose from: {', '.join(PARTS)}.")
+    verdicts = [met for name in sys.argv[1:] or PARTS for met in PARTS[name]()]
+    sys.exit(not all(verdicts))
