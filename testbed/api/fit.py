@@ -139,8 +139,13 @@ def _comment(material: Material, recipe: Recipe) -> str:
 def _result(material: Material, fitted: Fit, checked: Holdout | None, recipe: Recipe) -> FitResult:
     training = material.training
     usable = replace(training, readings=training.readings[:, np.isin(material.names, fitted.names)])
-    findings = [*fitted.left_out, *diagnose(fitted.names, fitted.channels, usable, whiten=recipe.whiten)]
-    unmoved = [name for name, watched in zip(fitted.names, fitted.change.watched, strict=True) if not watched]
+    unmoved = {
+        name: "unmoved by the fault"
+        for name, on in zip(fitted.names, fitted.change.watched, strict=True)
+        if not on
+    }
+    diagnosed = diagnose(fitted.names, fitted.channels, usable, whiten=recipe.whiten)
+    findings = [*fitted.left_out, *(finding for finding in diagnosed if finding.sensor not in unmoved)]
     return FitResult(
         scenario=fitted.scenario,
         sensors=fitted.network.size,
@@ -150,9 +155,7 @@ def _result(material: Material, fitted: Fit, checked: Holdout | None, recipe: Re
         threshold=fitted.network.threshold,
         threshold_under_laws=round(fitted.under_laws.threshold, 3),
         fitted=_sensors(fitted),
-        left_out=material.left_out
-        | {finding.sensor: finding.kind for finding in fitted.left_out}
-        | dict.fromkeys(unmoved, "unmoved by the fault"),
+        left_out=material.left_out | {finding.sensor: finding.kind for finding in fitted.left_out} | unmoved,
         holdout=checked,
         findings=findings,
         notes=material.notes,

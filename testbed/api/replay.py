@@ -4,7 +4,6 @@ import os
 from dataclasses import dataclass, replace
 
 from testbed.core.network import Network
-from testbed.core.scheme import Sensors
 from testbed.core.schemes.any_sensor import AnySensor
 from testbed.core.schemes.cusum import Cusum
 from testbed.network.episodes import EPISODE_GAP
@@ -64,7 +63,7 @@ def replay(
             episodes = [replace(episode, time=times[episode.first]) for episode in result.episodes]
             scored = labels is not None and not result.interrupted
             return ReplayResult(
-                **vars(result) | {"episodes": episodes},
+                **vars(replace(result, episodes=episodes)),
                 alarm_times=playback.alarm_times,
                 alarm_drivers=playback.alarm_drivers,
                 notes=recording.notes,
@@ -80,7 +79,7 @@ def _full_rate(
     scenario: Scenario, network: Network, recording: Recording, labels: str | None, options: RunOptions
 ) -> Score | None:
     """The score with the same laws, filters and threshold, if every reading were sent and arrived."""
-    sensors: Sensors = replace(network.sensors, loss=0 * network.sensors.loss)
+    sensors = replace(network.sensors, loss=0 * network.sensors.loss)
     given = network.scheme
     scheme = AnySensor(sensors, both_ways=given.both_ways) if isinstance(given, AnySensor) else Cusum(sensors)
     playback = Playback(recording, network.roster, labels)

@@ -14,6 +14,7 @@ from testbed.cli.options import (
     ScenarioArgument,
     Seed,
 )
+from testbed.cli.plugins import Plugin
 from testbed.cli.printing import print_run, print_table, say
 from testbed.cli.reading import Data, print_remarks, with_reading_options
 
@@ -37,6 +38,7 @@ def command(
     address: Address = None,
     out: OutFolder = None,
     episode_gap: EpisodeGap = 20,
+    plugin: Plugin = None,
     as_json: Json = False,
     *,
     reading: "ReadOptions",

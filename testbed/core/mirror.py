@@ -50,7 +50,7 @@ def _opposite(family: Family) -> Family:
 def _reflect(key: str, start: Floats, end: Floats) -> Floats:
     if key == "p":
         odds = (start / (1 - start)) ** 2 * (1 - end) / end
-        return odds / (1 + odds)
+        return np.minimum(odds / (1 + odds), np.nextafter(1, 0))
     return np.where((start > 0) & (end > 0) & (key != "loc"), start * (start / end), 2 * start - end)
 
 

@@ -23,6 +23,7 @@ ALARMS_TO_MEASURE = 60
 QUIET_SHARE = 0.7
 """Of the send rate, the part spent below the level. The rest pays for sending everything above it."""
 RATE_TOLERANCE = 1.15
+LOWEST_THRESHOLD = 0.1
 
 Rows = Callable[[int], Floats]
 """Gives the next slot's readings for this many copies."""
@@ -33,6 +34,8 @@ class Setting:
     threshold: float
     level: float | None = None
     quiet_rate: float = 1.0
+    extension: float = 0.0
+    """The part of the threshold that takes it from the longest ARLFA that was measured to the one asked for."""
 
     def detector(self, both_ways: bool) -> dict[str, Any]:
         """As a scenario's [detector] table."""
@@ -71,8 +74,8 @@ class Calibration:
         self._both_ways, self._arlfa, self._rate = both_ways, arlfa, rate
         self._trials = count()
         # Several times as long as the slowest CuSum takes to forget its start.
-        slowest = np.minimum(*network.sensors.laws.divergences()).min()
-        self._slots = int(np.clip(40 / slowest, 200, 8000))
+        self._divergence = float(np.minimum(*network.sensors.laws.divergences()).min())
+        self._slots = int(np.clip(40 / self._divergence, 200, 4000))
         self._copies = int(np.clip(CELLS / (self._slots * network.size), FEWEST_COPIES, MOST_COPIES))
         self._measured_arlfa = min(arlfa, self._slots * self._copies / ALARMS_TO_MEASURE)
 
@@ -86,8 +89,9 @@ class Calibration:
             setting = self._leveled(self._leveled(self._thresholded(setting, PILOT_SHARE)))
         return self._thresholded(setting)
 
-    def on_rows(self, setting: Setting, rows: Rows) -> Setting:
+    def on_rows(self, under_laws: Setting, rows: Rows) -> Setting:
         """The setting raised, never lowered, to meet them on these rows too."""
+        setting = self._raised(under_laws, rows)
         for _ in range(3):
             if setting.level is None:
                 break
@@ -96,18 +100,24 @@ class Calibration:
             if sent <= RATE_TOLERANCE * self._rate or level <= setting.level:
                 break
             setting = replace(setting, level=level)
-        # Rows that are rougher than the laws stretch the whole statistic, so the ratio carries over to
-        # ARLFAs that are too long to measure.
-        ratio = self._measure(setting, rows) / max(setting.threshold - self._beyond_measure, 1e-3)
-        return replace(setting, threshold=setting.threshold * max(ratio, 1.0))
+        if setting.level == under_laws.level:
+            return setting
+        return self._raised(replace(under_laws, level=setting.level), rows)
 
-    @property
-    def _beyond_measure(self) -> float:
-        """Under the laws, each unit of threshold multiplies the ARLFA by e."""
-        return log(self._arlfa / self._measured_arlfa)
+    def _raised(self, under_laws: Setting, rows: Rows) -> Setting:
+        """Rows that are rougher than the laws stretch the whole statistic, and so the extension too."""
+        measured = self._measure(under_laws, rows)
+        # Under a huge shift the statistic hardly leaves 0, and a ratio to that would mean nothing.
+        expected = max(under_laws.threshold - under_laws.extension, log(self._measured_arlfa) / 2)
+        threshold = measured + under_laws.extension * max(measured / expected, 1.0)
+        return replace(under_laws, threshold=max(threshold, under_laws.threshold))
 
     def _thresholded(self, setting: Setting, share: float = 1.0) -> Setting:
-        return replace(setting, threshold=self._measure(setting, None, share) + self._beyond_measure)
+        """Each unit of threshold multiplies the ARLFA by e, or by less while one reading can span it."""
+        measured = self._measure(setting, None, share)
+        growth = min((measured + self._divergence) / (2 * self._divergence), 1.0)
+        extension = log(self._arlfa / self._measured_arlfa) / growth
+        return replace(setting, threshold=max(measured + extension, LOWEST_THRESHOLD), extension=extension)
 
     def _leveled(self, setting: Setting) -> Setting:
         statistic, _ = self._simulate(setting, None, PILOT_SHARE)

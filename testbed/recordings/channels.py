@@ -1,7 +1,7 @@
 """What each column does when all is quiet: the filter that whitens it, and the law of what is left."""
 
 from dataclasses import dataclass
-from math import lgamma, log, pi
+from math import e, log, pi, sqrt
 
 import numpy as np
 
@@ -10,9 +10,10 @@ from testbed.recordings.autoregression import Autoregression, Series
 
 FEW_VALUES = 12
 FEWEST_INDEPENDENT_ROWS = 10
-"""With less than this behind its mean, a column has shown no level that it returns to: it drifts."""
+"""With less than this behind its mean, a column has shown no level that it returns to: it drifts. That is
+about a Dickey-Fuller test at 1%. Long stretches are asked for more, as a level shift would barely pass
+their filters."""
 LARGEST_COUNT_MEAN = 100
-T_DEGREES = (3, 4, 6, 10)
 WEIGHT_DECIMALS = 4
 
 
@@ -32,26 +33,27 @@ class Channels:
     spread: Floats
     """The residuals' root mean square."""
     counts: Mask
-    """Poisson counts, which pass unfiltered."""
-    degrees: Floats
-    """Of Student's t, or infinite for the normal law."""
+    """Independent Poisson counts or bits, which pass unfiltered."""
+    bits: Mask
+    heavy_tailed: Mask
+    """The law is Laplace's here, and the normal law for the rest."""
     scale: Floats
-    """That law's."""
 
     @classmethod
     def fit(cls, training: Floats, *, whiten: bool) -> "Channels":
         outliers = _outliers(training)
         readings = Series.of(np.where(outliers, np.nan, training))
         level = Autoregression.fit(readings)
-        drifts = level.independent_rows < FEWEST_INDEPENDENT_ROWS
+        drifts = level.independent_rows < np.maximum(FEWEST_INDEPENDENT_ROWS, np.sqrt(readings.count) / 2)
         weights = _weights(readings, level, drifts) if whiten else np.zeros((drifts.size, 0))
         residuals = _residuals(readings, weights)
         spread = np.sqrt(residuals.average(residuals.values**2)).clip(min=1e-6 * readings.spread)
-        counts = _are_counts(readings) & ~level.weights.any(axis=1)
+        bits = np.isin(np.nan_to_num(readings.values), (0, 1)).all(axis=0)
+        counts = (bits | _are_counts(readings)) & ~level.weights.any(axis=1)
         # A drifting column's large residuals are its changes, which a heavy tail would explain away.
-        degrees, scale = _tails(residuals, spread, ~drifts & (readings.distinct > FEW_VALUES))
+        heavy, scale = _scales(residuals, spread, ~drifts & (readings.distinct > FEW_VALUES))
         return cls(
-            readings, outliers, drifts, readings.mean, weights, residuals, spread, counts, degrees, scale
+            readings, outliers, drifts, readings.mean, weights, residuals, spread, counts, bits, heavy, scale
         )
 
 
@@ -93,21 +95,13 @@ def _are_counts(readings: Series) -> Mask:
     return np.asarray(whole & (np.abs(readings.spread**2 - mean) <= tolerance))
 
 
-def _tails(residuals: Series, spread: Floats, eligible: Mask) -> tuple[Floats, Floats]:
-    """The degrees and scale of the t law where BIC prefers one to the normal law."""
-    degrees, scale = np.full(spread.size, np.inf), spread.copy()
-    squares = (residuals.values / spread) ** 2
-    columns = np.flatnonzero(eligible & (residuals.average(squares**2) > 3.5))
-    heavy = Series(squares[:, columns])
-    best = -0.5 * log(2 * pi) - 0.5 + np.log(heavy.count) / heavy.count
-    for nu in T_DEGREES:
-        variance = np.ones(columns.size)
-        for _ in range(20):  # EM
-            variance = heavy.average((nu + 1) * heavy.values / (nu + heavy.values / variance)).clip(min=0.01)
-        constant = lgamma((nu + 1) / 2) - lgamma(nu / 2) - 0.5 * np.log(nu * pi * variance)
-        likelihood = constant - (nu + 1) / 2 * heavy.average(np.log1p(heavy.values / (nu * variance)))
-        better = likelihood > best
-        best[better] = likelihood[better]
-        degrees[columns[better]] = nu
-        scale[columns[better]] = (spread[columns] * np.sqrt(variance))[better]
-    return degrees, scale
+def _scales(residuals: Series, spread: Floats, eligible: Mask) -> tuple[Mask, Floats]:
+    """Where the Laplace law is likelier than the normal, and the scale of the law chosen.
+
+    Laplace rather than Student's t, whose ratio falls back to 1 far out and would miss the largest changes.
+    Its scale is set by the tails, because they decide what is sent.
+    """
+    distances = np.sort(np.abs(residuals.values), axis=0)
+    heavy = eligible & (2 * e * residuals.average(distances) < sqrt(2 * pi * e) * spread)
+    tail = distances[(0.9 * residuals.count).astype(int), np.arange(spread.size)]
+    return heavy, np.where(heavy, (tail / log(10)).clip(min=0.1 * spread), spread)

@@ -59,7 +59,7 @@ def diagnose(names: Sequence[str], channels: Channels, training: Stretch, *, whi
     correlation = correlations[lag, np.arange(lag.size)]
     twins = _twins(readings)
 
-    found = []
+    found: list[Finding] = []
 
     def report(kind: str, columns: Mask, text: Callable[[int], str]) -> None:
         found.extend(Finding(names[at], kind, text(at)) for at in np.flatnonzero(columns).tolist())
@@ -102,7 +102,7 @@ def diagnose(names: Sequence[str], channels: Channels, training: Stretch, *, whi
     )
     report(
         "outliers",
-        channels.outliers.any(axis=0),
+        channels.outliers.any(axis=0) & ~channels.counts,
         lambda at: (
             f"has {channels.outliers[:, at].sum():,} outlier(s), left out of its fit; the first is at "
             f"row {training.first + channels.outliers[:, at].argmax():,}"
@@ -110,7 +110,7 @@ def diagnose(names: Sequence[str], channels: Channels, training: Stretch, *, whi
     )
     report(
         "duplicate",
-        twins < np.arange(twins.size),
+        np.less(twins, np.arange(twins.size)),
         lambda at: f"duplicates {names[twins[at]]!r}, so it costs packets and tells nothing new",
     )
     return found
@@ -139,8 +139,9 @@ class _Step:
         best = explained.argmax(axis=0)
         jump = -sums[best, columns] / balance[best, columns]
         rest = Series(readings.values - jump * (before > best + 1))
-        size = jump / rest.spread.clip(min=1e-3 * readings.spread)
-        independent = Autoregression.fit(rest).independent_rows
+        is_flat = rest.spread < 1e-3 * readings.spread
+        size = jump / np.where(is_flat, readings.spread, rest.spread)
+        independent = np.where(is_flat, count, Autoregression.fit(rest).independent_rows)
         score = np.abs(size) * np.sqrt(balance[best, columns] * np.minimum(independent / count, 1))
         is_clear = (score > 5) & (independent > 2 * FEWEST_INDEPENDENT_ROWS)
         by_slope = (readings.centred * before).sum(axis=0) ** 2 * 12 / count.astype(float) ** 3

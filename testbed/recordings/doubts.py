@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 from scipy.special import pdtrc
 
+from testbed.core.schemes.any_sensor import AnySensor
 from testbed.recordings.diagnostics import Finding
 from testbed.recordings.fitting import Fit, Holdout
 from testbed.recordings.recipe import Recipe
@@ -46,7 +48,8 @@ def about_detector(training: Stretch, fit: Fit, holdout: Holdout | None, recipe:
     if fit.setting.threshold > 1.5 * fit.under_laws.threshold:
         yield (
             f"The training rows are much rougher than the fitted laws, so the threshold was raised from "
-            f"{fit.under_laws.threshold:.3g} to {fit.setting.threshold:.3g}. Check that they are all quiet."
+            f"{fit.under_laws.threshold:.3g} to {fit.setting.threshold:.3g}, for every sensor. The roughest is "
+            f"{_roughest(fit)!r}: check that its rows are all quiet, or give it to --ignore."
         )
     if holdout is None:
         yield "Too few rows to hold any out for a check. Give more to --train, or name some in --holdout."
@@ -61,3 +64,11 @@ def about_detector(training: Stretch, fit: Fit, holdout: Holdout | None, recipe:
             f"The held-out rows sent at a rate of {holdout.send_rate:.3g} where "
             f"{holdout.promised_send_rate:.3g} was promised. Train on more rows."
         )
+
+
+def _roughest(fit: Fit) -> str:
+    """The sensor whose CuSum climbs highest in the training rows."""
+    assert isinstance(fit.network.scheme, AnySensor)
+    sums = np.nancumsum([laws.llr(fit.residuals) for laws in fit.network.scheme.directions], axis=1)
+    cusums = sums - np.minimum.accumulate(sums, axis=1).clip(max=0)
+    return fit.network.roster[int(cusums.max(axis=(0, 1)).argmax())]

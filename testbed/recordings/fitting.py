@@ -48,6 +48,8 @@ class Fit:
     channels: Channels
     change: Change
     left_out: list[Finding]
+    residuals: Floats
+    """The training rows of the network's sensors, through their filters."""
     under_laws: Setting
     setting: Setting
 
@@ -86,7 +88,7 @@ def fit_rows(names: Sequence[str], training: Floats, faulty: Floats | None, reci
     setting = calibration.on_rows(under_laws, Bootstrap(residuals, recipe.seed))
     scenario = draft.replace(detector=setting.detector(both_ways))
     network = build_network(scenario, network.sensors)
-    return Fit(scenario, network, list(names), channels, change, left_out, under_laws, setting)
+    return Fit(scenario, network, list(names), channels, change, left_out, residuals, under_laws, setting)
 
 
 def check(fit: Fit, names: Sequence[str], quiet: Stretch, recipe: Recipe) -> Holdout:

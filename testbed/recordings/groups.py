@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from math import floor, log, log10, sqrt
+from math import floor, log, log10
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from testbed.core.arrays import Floats, Mask
 from testbed.core.whitening import Whitening
 from testbed.recordings.autoregression import Series
 from testbed.recordings.channels import Channels
-from testbed.recordings.recipe import DEFAULT_CLIP, Recipe
+from testbed.recordings.recipe import DEFAULT_CLIP, DEFAULT_SHIFT, Recipe
 
 CLEAR_OF_ERROR = 16
 """A shift of the residuals is at least this many standard errors of their fitted mean. A detector tuned
@@ -31,12 +31,15 @@ class Change:
     def of_shift(cls, channels: Channels, recipe: Recipe) -> "Change":
         """A lasting shift of the readings, as it comes through the filter.
 
-        Nothing of it comes through a drifting column's, so there it is taken as a shift of the steps.
+        Nothing of it comes through a drifting column's, so there it is taken as a shift of the steps,
+        and never a small one: a small lasting slope is just what drift is.
         """
         gain = (1 - channels.weights.sum(axis=1)) * channels.readings.spread / channels.spread
         least = np.minimum(CLEAR_OF_ERROR / np.sqrt(channels.readings.count), recipe.shift)
         shift = np.where(
-            channels.drifts & recipe.whiten, recipe.shift, np.maximum(recipe.shift * gain, least)
+            channels.drifts & recipe.whiten,
+            max(recipe.shift, DEFAULT_SHIFT),
+            np.maximum(recipe.shift * gain, least),
         )
         sign = -1 if recipe.direction == "down" else 1
         return cls(sign * shift, np.ones(shift.size), np.ones(shift.size, bool))
@@ -49,7 +52,8 @@ class Change:
         shift = residuals.mean - np.where(channels.counts, channels.mean / channels.spread, 0.0)
         error = np.sqrt(1 / residuals.count.clip(min=1) + 1 / channels.readings.count)
         shifted = np.abs(shift) > np.maximum(5 * error, 0.25)
-        widening = residuals.spread.clip(min=0.2)
+        # A large shift pins the residuals at the clip, which says nothing about their spread.
+        widening = residuals.spread.clip(min=np.where(shifted, 1.0, 0.2))
         widened = (np.abs(np.log(widening)) > np.maximum(5 * error, log(1.5))) & ~channels.counts
         return cls(
             shift * shifted, np.where(widened, widening, 1.0), (shifted | widened) & (residuals.count > 1)
@@ -73,40 +77,51 @@ def groups(names: Sequence[str], channels: Channels, change: Change, recipe: Rec
     """One table for each watched column, in numbers short enough to read."""
     filters = whitening(channels, recipe, change.shift)
     tables = []
-    for at in np.flatnonzero(change.watched):
+    for at in np.flatnonzero(change.watched).tolist():
         if channels.counts[at]:
-            tables.append({"name": names[at], **_poisson(channels.mean[at], change.shift[at])})
+            tables.append({"name": names[at]} | _count_laws(channels, change, at))
             continue
-        spread, scale = channels.spread[at], _short(channels.scale[at])
-        mean = round(float(filters.mean[at]), 3 - floor(log10(spread)))
-        whiten = {
-            "ar": np.trim_zeros(filters.weights[at], "b").tolist(),
-            "follow": _short(filters.follow[at], 2),
-        }
-        whiten["clip"] = _short(filters.clip[at]) if np.isfinite(filters.clip[at]) else 0
-        whiten = {key: value for key, value in whiten.items() if value}
-        family = (
-            {"dist": "norm"} if np.isinf(channels.degrees[at]) else {"dist": "t", "df": channels.degrees[at]}
-        )
-        loc = 0.0 if whiten else mean
-        # Laws that are copies of each other but for location and scale are solved once, so keep few shapes.
-        shift = _short(change.shift[at] * spread / scale, 2) * scale
-        f0 = family | {"loc": loc, "scale": scale}
-        f1 = family | {
-            "loc": _short(loc + shift, 15),
-            "scale": _short(_short(change.widening[at], 2) * scale, 15),
-        }
-        tables.append(
-            {"name": names[at], "f0": f0, "f1": f1} | ({"whiten": {"mean": mean, **whiten}} if whiten else {})
-        )
+        mean = round(float(channels.mean[at]), 3 - floor(log10(channels.spread[at])))
+        if keys := _filter_keys(filters, at):
+            tables.append(
+                {"name": names[at]} | _laws(channels, change, at, 0.0) | {"whiten": {"mean": mean} | keys}
+            )
+        else:
+            tables.append({"name": names[at]} | _laws(channels, change, at, mean))
     return tables
 
 
-def _poisson(mean: float, shift: float) -> dict[str, Any]:
-    """A rate cannot fall to 0 or below, so a large fall is cut short."""
-    changed = max(mean + shift * sqrt(mean), mean / 10)
+def _filter_keys(filters: Whitening, at: int) -> dict[str, Any]:
+    """Those that differ from their defaults."""
+    keys = {
+        "ar": np.trim_zeros(filters.weights[at], "b").tolist(),
+        "clip": _short(filters.clip[at]) if np.isfinite(filters.clip[at]) else None,
+        "follow": _short(filters.follow[at], 2),
+    }
+    return {key: value for key, value in keys.items() if value}
 
-    return {"f0": {"dist": "poisson", "mu": _short(mean)}, "f1": {"dist": "poisson", "mu": _short(changed)}}
+
+def _laws(channels: Channels, change: Change, at: int, loc: float) -> dict[str, Any]:
+    dist, scale = "laplace" if channels.heavy_tailed[at] else "norm", _short(channels.scale[at])
+    # Two digits of each ratio keep the shapes few, and pairs of one shape share their censoring solution.
+    shift, widening = (
+        _short(change.shift[at] * channels.spread[at] / scale, 2),
+        _short(change.widening[at], 2),
+    )
+    return {
+        "f0": {"dist": dist, "loc": loc, "scale": scale},
+        "f1": {"dist": dist, "loc": _short(loc + shift * scale, 15), "scale": _short(widening * scale, 15)},
+    }
+
+
+def _count_laws(channels: Channels, change: Change, at: int) -> dict[str, Any]:
+    """A mean cannot fall to 0, nor a chance rise to 1, so a large change is cut short."""
+    mean = _short(channels.mean[at], 5)
+    changed = max(mean + change.shift[at] * channels.spread[at], mean / 10)
+    if channels.bits[at]:
+        changed = min(changed, 1 - (1 - mean) / 10)
+        return {"f0": {"dist": "bernoulli", "p": mean}, "f1": {"dist": "bernoulli", "p": _short(changed, 7)}}
+    return {"f0": {"dist": "poisson", "mu": mean}, "f1": {"dist": "poisson", "mu": _short(changed)}}
 
 
 def _short(number: float, digits: int = 4) -> float:

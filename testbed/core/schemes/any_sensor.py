@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from testbed.core.arrays import Floats
+from testbed.core.arrays import Floats, Ints
+from testbed.core.compiled import compiled
 from testbed.core.laws import Laws, QuietReadings
 from testbed.core.mirror import equal_tails, mirrored
 from testbed.core.scheme import (
@@ -46,30 +47,50 @@ class Largest(FusionRule):
     """What hearing nothing is worth, shaped (directions, strategies, sensors)."""
     levels: Floats
 
-    def start(self) -> Mapping[str, Floats]:
+    def start(self) -> Mapping[str, Floats | Ints]:
         shape = (len(self.directions), self.silence.shape[2])
-        return {"cusums": np.zeros(shape), "ages": np.zeros(shape)}
+        return {"cusums": np.zeros(shape), "ages": np.zeros(shape, np.int64)}
 
     def step(self, memory: Memory, received: Reception) -> Decision:
-        cusums = memory["cusums"].copy()
-        for direction, (laws, silence) in enumerate(zip(self.directions, self.silence, strict=True)):
-            llr = laws.llr(received.value)
-            if received.strategy.shape[1] == 1:
-                unheard = silence[received.strategy[:, 0]]
-            else:
-                unheard = np.take_along_axis(silence, received.strategy, axis=0)
-            cusums[:, direction] += np.where(np.isnan(llr), unheard * received.silent, llr)
-        memory["cusums"] = np.maximum(cusums, 0.0, out=cusums)
-        memory["ages"] = (memory["ages"] + 1) * (cusums > 0)
-        leader = np.arange(len(cusums)), cusums.reshape(len(cusums), -1).argmax(axis=1)
-        statistic = cusums.reshape(len(cusums), -1)[leader]
-        by_sensor = np.maximum(cusums[:, 0], cusums[:, -1])
+        cusums, ages = memory["cusums"].copy(), memory["ages"].copy()
+        silent_under = np.where(received.silent, received.strategy, -1)
+        for direction, laws in enumerate(self.directions):
+            _add(laws.llr(received.value), silent_under, self.silence[direction], cusums, ages, direction)
+        memory["cusums"], memory["ages"] = cusums, ages
+        statistic, age, shares = _lead(cusums, ages)
         return Decision(
-            statistic,
-            strategy=(self.levels > statistic[:, None]).sum(axis=1),
-            shares=by_sensor * (by_sensor >= _DRIVING * statistic[:, None]),
-            # age=memory["ages"].reshape(len(cusums), -1)[leader].astype(np.int64),
+            statistic, strategy=(self.levels > statistic[:, None]).sum(axis=1), shares=shares, age=age
         )
+
+
+@compiled
+def _add(
+    llr: Floats, silent_under: Ints, silence: Floats, cusums: Floats, ages: Ints, direction: int
+) -> None:
+    """One slot of one direction's CuSums, in place. `silent_under` is -1 for a sensor heard or absent."""
+    for copy in range(llr.shape[0]):
+        for sensor in range(llr.shape[1]):
+            at, strategy = (copy, direction, sensor), silent_under[copy, sensor]
+            evidence = silence[strategy, sensor] if strategy >= 0 else llr[copy, sensor]
+            cusums[at] = max(cusums[at] + (0.0 if np.isnan(evidence) else evidence), 0.0)
+            ages[at] = (ages[at] + 1) * (cusums[at] > 0)
+
+
+@compiled
+def _lead(cusums: Floats, ages: Ints) -> tuple[Floats, Ints, Floats]:
+    """Each copy's largest CuSum, its age, and the sensors' CuSums that come near it."""
+    copies, directions, sensors = cusums.shape
+    largest, age, shares = np.zeros(copies), np.zeros(copies, np.int64), np.zeros((copies, sensors))
+    for copy in range(copies):
+        for direction in range(directions):
+            for sensor in range(sensors):
+                cusum = cusums[copy, direction, sensor]
+                shares[copy, sensor] = max(shares[copy, sensor], cusum)
+                if cusum > largest[copy]:
+                    largest[copy], age[copy] = cusum, ages[copy, direction, sensor]
+        for sensor in range(sensors):
+            shares[copy, sensor] *= shares[copy, sensor] >= _DRIVING * largest[copy]
+    return largest, age, shares
 
 
 class AnySensor(Scheme):
@@ -91,10 +112,10 @@ class AnySensor(Scheme):
         self.both_ways = both_ways
         self.levels = np.array([below for below, _ in levels], float)
         self.strategies = len(levels) + 1
-        self._directions = [sensors.laws, mirrored(sensors.laws)] if both_ways else [sensors.laws]
+        self.directions = [sensors.laws, mirrored(sensors.laws)] if both_ways else [sensors.laws]
         self._tables = [
             [send_everything(sensors), *(self._censor(laws, rates) for _, rates in levels)]
-            for laws in self._directions
+            for laws in self.directions
         ]
 
     def sensor_rule(self, sensors: Sensors) -> SensorRule:
@@ -103,13 +124,13 @@ class AnySensor(Scheme):
 
     def fusion_rule(self, sensors: Sensors) -> Largest:
         silence = [[strategy.silence_llr(sensors.loss) for strategy in table] for table in self._tables]
-        return Largest(self._directions, np.array(silence), self.levels)
+        return Largest(self.directions, np.array(silence), self.levels)
 
     def quiet_readings(self, index: int) -> QuietReadings:
         """Strategy `index` as a table, for a sensor that cannot compute ratios."""
         strategy = self._tables[0][index]
         if not self.both_ways:
-            return self._directions[0].quiet_readings(strategy)
+            return self.directions[0].quiet_readings(strategy)
         # Three pieces a sensor. A continuous law has only the middle one; counts have an end on each side.
         low, high, counts = strategy.low, strategy.high, strategy.tie > 0
         lows = np.stack([low, low + counts, high], axis=1)
