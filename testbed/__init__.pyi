@@ -5,11 +5,13 @@ from .api.check_scheme import check_scheme as check_scheme
 from .api.compare import compare as compare
 from .api.evaluate import evaluate as evaluate
 from .api.examples import examples as examples
+from .api.feed import feed as feed
 from .api.fit import FitResult as FitResult
 from .api.fit import fit as fit
 from .api.replay import ReplayResult as ReplayResult
 from .api.replay import replay as replay
 from .api.run import run as run
+from .api.serve import serve as serve
 from .api.sweep import sweep as sweep
 from .core.scheme import Decision as Decision
 from .core.scheme import FusionRule as FusionRule
@@ -25,6 +27,11 @@ from .errors import RecordingError as RecordingError
 from .errors import RunError as RunError
 from .errors import ScenarioError as ScenarioError
 from .errors import TestbedError as TestbedError
+from .live.attached import SlotResult as SlotResult
+from .live.client import SensorClient as SensorClient
+from .live.feeding import FeedResult as FeedResult
+from .live.security import Security as Security
+from .live.server import Server as Server
 from .network.result import RunResult as RunResult
 from .scenario.model import Scenario as Scenario
 from .scenario.plugins import register_scheme as register_scheme

@@ -1,5 +1,7 @@
 """The scenario: a network, its detector and its change."""
 
+import hashlib
+import json
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -127,6 +129,12 @@ def as_scenario(given: ScenarioLike, seed: int | None = None) -> Scenario:
 
 def roster_of(scenario: Scenario) -> Roster:
     return Roster([(group.name, group.count) for group in scenario.sensors])
+
+
+def fingerprint(scenario: Scenario) -> str:
+    """A digest of its keys and seed, to tell whether stored state belongs to it."""
+    described = json.dumps(scenario.to_dict(), sort_keys=True, default=lambda law: type(law).__name__)
+    return hashlib.sha256(described.encode()).hexdigest()
 
 
 def source_of(scenario: Scenario) -> str:

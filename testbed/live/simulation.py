@@ -1,0 +1,135 @@
+"""The simulated part of a mixed network: sensor actors on Ray, which join the server as one more source."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+import numpy as np
+from ray import cloudpickle
+
+from testbed.core.arrays import Ints
+from testbed.core.scheme import Memory
+from testbed.errors import RunError
+from testbed.live.hub import CHECKPOINT_SECONDS, Hub, Session
+from testbed.live.joining import brief
+from testbed.live.refusal import Refusal
+from testbed.live.security import digest
+from testbed.live.source import Claim, Kind
+from testbed.runtime.capacity import check_actors_fit, free_bytes
+from testbed.runtime.distributed import MOST_ATTEMPTS
+from testbed.runtime.layout import Seat, usual_actors
+from testbed.runtime.packets import PacketSensors
+from testbed.runtime.placement import live_cpus
+from testbed.runtime.troupe import Troupe
+from testbed.v1.actors_pb2 import Tick
+from testbed.v1.fusion_pb2 import AttachRequest
+from testbed.v1.messages_pb2 import SampleBatch
+
+
+class Simulation:
+    """A lost actor, or a restarted server, rebuilds its sensors from the lineage, and no result changes."""
+
+    def __init__(self, hub: Hub, ids: Ints, actors: int | None) -> None:
+        self._hub, self._ids, self._lineage = hub, ids, hub.lineage
+        actors = actors or usual_actors(ids.size, int(sum(live_cpus().values())))
+        check_actors_fit(actors, free_bytes() * len(live_cpus()))
+        # A seat's name covers its sensors, so that a stored snapshot is never put to other ones.
+        self._parts = {
+            Seat(f"sensors-{digest(part.tobytes())[:8]}", "sensors", range(part[0], part[-1] + 1)): part
+            for part in np.array_split(ids, actors)
+        }
+        if self._lineage.states.keys() != {seat.name for seat in self._parts}:
+            last = hub.detector.last
+            roles = {seat: self._role(seat) for seat in self._parts}
+            for role in roles.values():
+                brief(role.bank, last)
+            self._lineage.rebase(last.slot, {seat.name: role.snapshot() for seat, role in roles.items()})
+            hub.checkpoint()
+        self._troupe = Troupe(list(self._parts))
+        self._sensed: int | None = None
+        """The slot that the actors last sensed. None if they are to be loaded."""
+        self.close = self._troupe.dismiss
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        """Load the actors, and keep them sensing for as long as the block lasts."""
+        first = await asyncio.to_thread(self._sense, self._hub.open.slot)
+        session = self._hub.attach(Claim("simulated", self._ids), Kind.SIMULATED)
+        task = asyncio.create_task(self._keep_up(session, first))
+        try:
+            yield
+        finally:
+            task.cancel()
+
+    async def _keep_up(self, session: Session, batches: list[bytes]) -> None:
+        hub, slot, rebased = self._hub, session.source.first_slot, time.monotonic()
+        try:
+            while not session.ended.done():
+                self._hand_in(session, slot, batches)
+                while hub.open.slot == slot and not session.ended.done():
+                    session.stirred.clear()
+                    await session.stirred.wait()
+                session.outbox.clear()
+                slot = hub.open.slot
+                states: dict[str, Memory] = {}
+                due = time.monotonic() > rebased + CHECKPOINT_SECONDS
+                batches = await asyncio.to_thread(self._sense, slot, states if due else None)
+                if states:
+                    self._lineage.rebase(slot - 1, states)
+                    rebased = time.monotonic()
+            hub.stop(RunError("The simulated sensors fell far behind the clock. Raise --slot-ms."))
+        except Refusal as refusal:
+            hub.stop(RunError(f"A simulated sensor sent what no sensor may: {refusal}"))
+        except Exception as error:
+            hub.stop(error)
+
+    def _hand_in(self, session: Session, slot: int, batches: list[bytes]) -> None:
+        for batch in map(SampleBatch.FromString, batches):
+            if batch.sensors or batch.missing:
+                self._hub.receive(session, AttachRequest(batch=batch))
+        self._hub.receive(session, AttachRequest(watermark=slot))
+
+    def _sense(self, slot: int, states: dict[str, Memory] | None = None) -> list[bytes]:
+        """Each actor's batch for `slot`. `states` is filled with their snapshots from just before it."""
+        for attempt in range(MOST_ATTEMPTS):
+            try:
+                if attempt:
+                    self._troupe.mend()
+                return self._try_sensing(slot, states)
+            except ConnectionError:
+                self._sensed = None
+        raise RunError(
+            f"Gave up simulating: {self._troupe.last_loss}. Check the nodes' memory and Ray's logs."
+        )
+
+    def _try_sensing(self, slot: int, states: dict[str, Memory] | None) -> list[bytes]:
+        troupe, lineage = self._troupe, self._lineage
+        if self._sensed is None:
+            self._load(slot - 1)
+            untold = range(0)
+        else:
+            untold = range(self._sensed, slot)  # more than one if the wall clock has run ahead
+        self._sensed = slot
+        for closed in untold if states is not None else untold[:-1]:
+            troupe.call("answer", b"", lineage.tick(closed))
+        if states is not None:
+            states |= {seat.name: state for seat, state in troupe.call("snapshot").items()}
+        closed = untold[-1] if untold and states is None else 0
+        return list(troupe.call("answer", b"", lineage.tick(closed, slot)).values())
+
+    def _load(self, last_closed: int) -> None:
+        """Give every actor its sensors as they stood after that slot."""
+        loading = {}
+        for seat, actor in self._troupe.actors.items():
+            role = self._role(seat)
+            role.restore(self._lineage.states[seat.name])
+            for slot in range(self._lineage.slot + 1, last_closed + 1):
+                role.respond(Tick(opened=slot).SerializeToString())
+                role.respond(self._lineage.tick(slot))
+            pickled = cloudpickle.dumps(self._role(seat))  # type: ignore[no-untyped-call]
+            loading[seat] = actor.load.remote(pickled, role.snapshot(), b"")
+        self._troupe.results(loading)
+
+    def _role(self, seat: Seat) -> PacketSensors:
+        return PacketSensors(self._hub.network, self._parts[seat])
