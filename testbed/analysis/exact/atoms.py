@@ -30,7 +30,7 @@ def heavy_atoms(crowds: Crowds, most: int) -> tuple[Atoms, Mask]:
     """
     cells = crowds.cells
     weight = np.where(cells.width == 0, np.maximum(cells.before, cells.after), 0.0)
-    for least in (_NEGLIGIBLE, 1e-6, 1e-4, 1e-3, 1e-2, 0.05, 0.2, 0.5):
+    for least in (1e-12, 1e-6, 1e-4, 1e-3, 1e-2, 0.05, 0.2, 0.5):
         chosen = weight > least
         shares = np.bincount(cells.sensor[chosen], weight[chosen], len(crowds.counts))
         if np.prod(np.minimum(shares, 1) ** crowds.counts) < 1e-7:

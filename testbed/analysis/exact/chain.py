@@ -75,17 +75,23 @@ class Chain:
         return law
 
     def alarm_chance(self, horizon: int) -> float:
-        """The chance of an alarm within `horizon` slots, in strides that double until the chain has settled."""
+        """The chance of an alarm within `horizon` slots of state 0.
+
+        It walks until the law of the state has settled, after which every slot has the same hazard. The
+        stride doubles whenever walking has cost as much as squaring the matrix would.
+        """
         hazard = min(float(self.settled @ self.alarms), 1 - 1e-16)
         state, chance = np.eye(1, len(self.alarms))[0], 0.0
-        stride, moves, alarms = 1, self.moves, self.alarms
-        while horizon:
-            has_settled = (
-                abs(moves[0] @ self.alarms - hazard * moves[0].sum()) <= 1e-9 * hazard * moves[0].sum()
-            )
-            if horizon & stride or has_settled:
-                state, chance, horizon = state @ moves, chance + float(state @ alarms), horizon - stride
-            if has_settled or not horizon:
-                break
-            stride, moves, alarms = 2 * stride, moves @ moves, alarms + moves @ alarms
+        stride, steps, moves, alarms = 1, 0, self.moves, self.alarms
+        while horizon and not self._has_settled(state, hazard):
+            if steps > len(state) // 8 and not horizon & stride:
+                stride, steps, moves, alarms = 2 * stride, 0, moves @ moves, alarms + moves @ alarms
+            state, chance = state @ moves, chance + float(state @ alarms)
+            horizon, steps = horizon - stride, steps + 1
         return min(max(chance - (1 - chance) * math.expm1(horizon * math.log1p(-hazard)), 0.0), 1.0)
+
+    def _has_settled(self, state: Floats, hazard: float) -> bool:
+        alive = state.sum()
+        if abs(state @ self.alarms - hazard * alive) > 1e-7 * hazard * alive:
+            return False
+        return bool(np.abs(state - alive * self.settled).sum() <= 1e-7 * alive)

@@ -14,6 +14,7 @@ from testbed.core.strategy import Strategy
 
 _CROWDS = 24
 _MEMBERS = 192
+_FINEST_LEVEL_OF_MANY = 4
 _CELLS_OF_FEW = 8
 """With at most this many members, each gets twice the cells."""
 
@@ -58,7 +59,9 @@ class Census:
 
     def crowds(self, level: int) -> Crowds:
         rows, counts = self._kinds
-        crowd = self._sort_into_crowds(_CROWDS << level)
+        if len(rows) > _CROWDS:
+            level = min(level, _FINEST_LEVEL_OF_MANY)
+        crowd = self._sort_into_crowds(_CROWDS << min(level, 2))
         members, weights = self._sample(crowd, _MEMBERS << level)
         sizes = np.bincount(crowd, counts).astype(np.int64)
         affected = np.zeros(len(sizes), bool)

@@ -59,7 +59,7 @@ def fit_mesh(rungs: Rungs, slots: Sequence[Slot], level: int) -> Mesh:
     cuts = np.sort(np.append(bounds, _jumps(rungs, slots, level)))
     cuts = cuts[np.diff(cuts, append=np.inf) > 3 * gap]
     starts, stops = np.append(0.0, cuts[1:-1] + gap), cuts[1:] - gap
-    places, ranks = _grading(bounds, slots[0].before.spread)
+    places, ranks = _grading(bounds, np.array([slot.before.spread for slot in slots[::-1]]))
     first, last = np.interp(starts, places, ranks), np.interp(stops, places, ranks)
     elements = np.ceil((last - first) * 2**level).astype(np.int64)
     piece = np.repeat(np.arange(len(starts)), elements + 1)
@@ -67,14 +67,18 @@ def fit_mesh(rungs: Rungs, slots: Sequence[Slot], level: int) -> Mesh:
     return Mesh(np.interp(first[piece] + along * (last - first)[piece], ranks, places), piece)
 
 
-def _grading(bounds: Floats, spread: float) -> tuple[Floats, Floats]:
-    """A rising function of the statistic, as a table. The coarsest mesh has a node at each unit of it."""
+def _grading(bounds: Floats, spreads: Floats) -> tuple[Floats, Floats]:
+    """A rising function of the statistic, as a table. The coarsest mesh has a node at each unit of it.
+
+    `spreads` holds the size of a slot's evidence between each of the `bounds` and the next.
+    """
     threshold = bounds[-1]
-    spread = max(spread, 1e-6 * threshold)
-    near = spread * np.expm1(np.linspace(0, np.log1p(threshold / spread), 24))
+    spreads = np.maximum(spreads, 1e-6 * threshold)
+    near = spreads.min() * np.expm1(np.linspace(0, np.log1p(threshold / spreads.min()), 24))
     places = np.unique(np.clip(np.add.outer(bounds, np.append(-near, near)), 0, threshold))
     middles = (places[1:] + places[:-1]) / 2
-    density = max(12 / threshold, 2) + 2 / (spread + np.abs(middles[:, None] - bounds).min(axis=1))
+    reach = spreads[np.minimum(np.searchsorted(bounds, middles), len(spreads)) - 1]
+    density = max(12 / threshold, 2.5) + 3 / (reach + np.abs(middles[:, None] - bounds).min(axis=1))
     return places, np.append(0.0, np.cumsum(density * np.diff(places)))
 
 

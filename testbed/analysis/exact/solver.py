@@ -22,6 +22,9 @@ AIM = 1e-4
 CONVERGED = 1e-3
 """If it runs out of refinements first, figures worse than this are flagged."""
 HIGHEST_THRESHOLD = 150.0
+_ASTRONOMICAL = 1e15
+_DECISIVE_DIVERGENCE = 100.0
+"""Beyond this a sensor's two laws meet only outside their tables, so a false alarm is too rare to count."""
 _FINEST_LEVEL = 6
 _MOST_NODES = 3200
 _NAMES = ("arlfa", "delay", "steady_state_delay", "send_rate", "feedback_rate", "false_alarm_chance")
@@ -47,9 +50,7 @@ def solve(network: Network, horizon: int | None = None) -> Evaluation:
     """The network's figures, and the chance of a false alarm within `horizon` slots if that is given."""
     if reason := obstacle(network):
         raise InputError(f"There is no exact solution: {reason}. Simulate it instead.")
-    assert isinstance(network.scheme, Ladder)
-    rungs = Rungs(network.threshold, network.scheme.levels, network.scheme.resets)
-    censuses = [Census(network.sensors, network.affected, strategy) for strategy in network.scheme.table]
+    rungs, censuses = rungs_of(network), censuses_of(network)
     history: list[Floats] = []
     for level in range(_FINEST_LEVEL + 1):
         finer = [one_slot(census, rungs.threshold, level) for census in censuses]
@@ -58,7 +59,8 @@ def solve(network: Network, horizon: int | None = None) -> Evaluation:
             break
         slots = finer
         history.append(chain_figures(rungs, slots, mesh, horizon))
-        if level >= 2 and not _unsettled(history[-1], _errors(history, slots), AIM):
+        aim = CONVERGED if history[-1][0] > _ASTRONOMICAL else AIM
+        if level >= 2 + _has_heavy_atoms(slots) and not _unsettled(history[-1], _errors(history, slots), aim):
             break
     if not np.isfinite(history[-3:]).all():
         raise RunError("The exact solver broke down on this network. Simulate it instead.")
@@ -67,10 +69,27 @@ def solve(network: Network, horizon: int | None = None) -> Evaluation:
     return _evaluation(network, horizon, figures, errors + ties, _unsettled(figures, ties, CONVERGED))
 
 
+def rough_figures(network: Network) -> Floats:
+    """`chain_figures` on one middling mesh, with no error estimate."""
+    rungs = rungs_of(network)
+    slots = [one_slot(census, rungs.threshold, 1) for census in censuses_of(network)]
+    return chain_figures(rungs, slots, fit_mesh(rungs, slots, 3))
+
+
+def rungs_of(network: Network) -> Rungs:
+    assert isinstance(network.scheme, Ladder)
+    return Rungs(network.threshold, network.scheme.levels, network.scheme.resets)
+
+
+def censuses_of(network: Network) -> list[Census]:
+    assert isinstance(network.scheme, Ladder)
+    return [Census(network.sensors, network.affected, strategy) for strategy in network.scheme.table]
+
+
 def chain_figures(rungs: Rungs, slots: Sequence[Slot], mesh: Mesh, horizon: int | None = None) -> Floats:
     """The figures on one mesh, in the order of `_NAMES`."""
     index = rungs.index(mesh.nodes)
-    before = _chain(rungs, [slot.before for slot in slots], mesh)
+    before = chain_before(rungs, slots, mesh)
     delays = _chain(rungs, [slot.after for slot in slots], mesh).mean_times()
     return np.array(
         [
@@ -82,6 +101,11 @@ def chain_figures(rungs: Rungs, slots: Sequence[Slot], mesh: Mesh, horizon: int 
             before.alarm_chance(horizon) if horizon else 0.0,
         ]
     )
+
+
+def chain_before(rungs: Rungs, slots: Sequence[Slot], mesh: Mesh) -> Chain:
+    """The chain while nothing changes."""
+    return _chain(rungs, [slot.before for slot in slots], mesh)
 
 
 def _chain(rungs: Rungs, evidence: Sequence[Evidence], mesh: Mesh) -> Chain:
@@ -108,7 +132,7 @@ def _errors(history: Sequence[Floats], slots: Sequence[Slot]) -> Floats:
     """The last change, unless the one before suggests that it was small by luck."""
     earlier, last = np.abs(np.diff(history[-3:], axis=0))
     return np.asarray(
-        np.maximum(last, earlier / (1 if _has_heavy_atoms(slots) else 4)) + 1e-6 * np.abs(history[-1])
+        np.maximum(last, earlier / (1 if _has_heavy_atoms(slots) else 8)) + 1e-6 * np.abs(history[-1])
     )
 
 
@@ -135,9 +159,12 @@ def _effect_of_ties(rungs: Rungs, slots: Sequence[Slot], level: int, horizon: in
 def _evaluation(
     network: Network, horizon: int | None, figures: Floats, errors: Floats, tied: list[str]
 ) -> Evaluation:
-    figures = np.clip(figures, [1, 1, 1, 0, 0, 0], [LONGEST] * 3 + [1] * 3)
-    capped = [name for name, value in zip(_NAMES, figures, strict=True) if value > LONGEST / 2]
-    notes = [f"{name} is too large to compute: it exceeds {LONGEST:.0e} slots." for name in capped]
+    decisive = np.minimum(*network.sensors.laws.divergences()).max() > _DECISIVE_DIVERGENCE
+    longest = _ASTRONOMICAL if decisive else LONGEST / 10
+    figures = np.clip(figures, [1, 1, 1, 0, 0, 0], [longest] * 3 + [1] * 3)
+    capped = [name for name, value in zip(_NAMES, figures, strict=True) if value == longest]
+    notes = [f"{name} is too large to compute: it exceeds {longest:.0e} slots." for name in capped]
+    errors = np.where(figures == longest, 0.0, errors)
     if unsettled := _unsettled(figures, errors, CONVERGED):
         notes.append(
             f"Not converged: {', '.join(unsettled)} may be off by more than {CONVERGED:.1%}. See the errors."

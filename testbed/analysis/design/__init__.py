@@ -1,0 +1,1 @@
+"""Choosing a detector for a false-alarm target and a packet budget. See docs/design.md."""

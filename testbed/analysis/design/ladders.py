@@ -1,0 +1,134 @@
+"""Designs for the schemes that have exact figures."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import log
+from typing import Any
+
+import numpy as np
+
+from testbed.analysis.design.search import Search
+from testbed.analysis.design.sharing import Sharing
+from testbed.analysis.design.sketch import Outlook, Plan, Sketch
+from testbed.analysis.design.targets import Targets, significant
+from testbed.analysis.design.threshold import ArlfaCurve, calibrate
+from testbed.analysis.exact.solver import rough_figures, solve
+from testbed.analysis.figures import Evaluation
+from testbed.analysis.tuning.tuner import Tuned
+from testbed.core.network import Network
+from testbed.core.scheme import Sensors
+from testbed.errors import InputError
+from testbed.scenario.build import build_network
+from testbed.scenario.model import Scenario
+
+_MARGIN = 2e-4
+_ROUGH_ROUNDS = 3
+_EXACT_ROUNDS = 12
+
+
+@dataclass(frozen=True)
+class Designer:
+    """Designs as if the link did nothing but lose packets independently."""
+
+    scenario: Scenario
+    sensors: Sensors
+    targets: Targets
+    even: bool
+
+    def single(self, scheme: str) -> Tuned:
+        """`cusum`, `random` or `censored`: the budget fixes the strategy, and the ARLFA the threshold."""
+        keys: dict[str, Any] = {"scheme": scheme} | ({} if scheme == "cusum" else {"rate": self.targets.rate})
+        designs = []
+        for sharing in self._sharings if scheme == "censored" else [None]:
+            # Uneven rates are rounded, and must stay within the budget even so.
+            means = [(self.targets.rate or 1) * (1 - 1e-5)]
+            draft = self._scenario(keys | {"threshold": 1.0}, sharing, means)
+            found = calibrate(self._network(draft), self.targets.arlfa)
+            designs.append(
+                Tuned(self._scenario(keys | {"threshold": found.threshold}, sharing, means), found)
+            )
+        return min(designs, key=lambda design: design.estimate.delay)
+
+    def adaptive(self, strategies: int, resets: bool) -> Iterator[Tuned]:
+        """The best CuSum-AC found with at most 2, 3, ... strategies. Each grows out of the one before."""
+        plain = self._network(self._scenario({"scheme": "cusum", "threshold": 1.0}, None, []))
+        # A tight cap on packets or broadcasts can only be kept by making false alarms rarer still.
+        rarest = max(
+            self.targets.arlfa, 10 / (self.targets.rate or 1), 10 / (self.targets.feedback_rate or 1)
+        )
+        needed = ArlfaCurve(plain, rarest).threshold(log(rarest))
+        highest = 1.15 * (needed if needed > 0.002 else max(needed, self._typical_step))
+        searches = [
+            Search(Sketch(plain, sharing, highest, resets), self.targets) for sharing in self._sharings
+        ]
+        search, plan = min(((s, s.first_plan()) for s in searches), key=lambda found: found[0].cost(found[1]))
+        best = None
+        for count in range(2, strategies + 1):
+            plan = plan if count == 2 else search.add_level(plan)
+            designs = [design for design in (best, self._confirm(search, plan)) if design]
+            if not designs:
+                raise InputError(
+                    "No cusum-ac detector was found that meets all the targets: every alarm needs a spell of "
+                    "full-rate sending and two broadcasts. Loosen them, or use --scheme censored."
+                )
+            best = min(designs, key=lambda design: design.estimate.delay)
+            yield best
+
+    @cached_property
+    def _sharings(self) -> list[Sharing | None]:
+        if self.even or (self.targets.rate or 1) == 1:
+            return [None]
+        uneven = Sharing.by_price(self.scenario.sensors, self.sensors, self.targets.rate or 1)
+        return [None, uneven] if uneven else [None]
+
+    @property
+    def _typical_step(self) -> float:
+        return min(float(np.sqrt(np.add(*self.sensors.laws.divergences()).sum())), 1.0)
+
+    def _confirm(self, search: Search, plan: Plan) -> Tuned | None:
+        """Correct the sketch by what the exact solver says of its plan, until that meets every target."""
+        for _ in range(_ROUGH_ROUNDS):
+            arlfa, delay, _, send, feedback = rough_figures(self._network(self._written(search, plan)))[:5]
+            search, plan = _corrected(search, plan, Outlook.of(delay, arlfa, send, feedback), _MARGIN)
+        for attempt in range(_EXACT_ROUNDS):
+            scenario = self._written(search, plan)
+            found = solve(self._network(scenario))
+            if self.targets.met_by(found):
+                return Tuned(scenario, found)
+            search, plan = _corrected(search, plan, _at_worst(found), _MARGIN * 2**attempt)
+        return None
+
+    def _written(self, search: Search, plan: Plan) -> Scenario:
+        levels = [
+            {"below": significant(below), "rate": significant(rate)}
+            for below, rate in zip(plan.levels, plan.rates, strict=True)
+        ]
+        keys = {"threshold": significant(plan.threshold), "levels": levels, "reset": search.sketch.resets}
+        return self._scenario({"scheme": "cusum-ac"} | keys, search.sketch.sharing, plan.rates.tolist())
+
+    def _scenario(
+        self, detector: dict[str, Any], sharing: Sharing | None, means: Sequence[float]
+    ) -> Scenario:
+        groups = self.scenario.sensors
+        specs = sharing.specs(means) if sharing else [None] * len(groups)
+        groups = tuple(g.model_copy(update={"rates": rates}) for g, rates in zip(groups, specs, strict=True))
+        return self.scenario.replace(sensors=groups, detector=detector)
+
+    def _network(self, scenario: Scenario) -> Network:
+        return replace(build_network(scenario, self.sensors), link=None)
+
+
+def _at_worst(found: Evaluation) -> Outlook:
+    return Outlook.of(
+        found.delay,
+        max(found.arlfa - found.arlfa_error, found.arlfa / 2),
+        found.send_rate + found.send_rate_error,
+        found.feedback_rate + found.feedback_rate_error,
+    )
+
+
+def _corrected(search: Search, plan: Plan, truth: Outlook, margin: float) -> tuple[Search, Plan]:
+    bias = search.spare(truth) - search.spare(search.sketch.outlook(plan)) - margin
+    search = replace(search, bias=tuple(bias))
+    return search, search.improve(plan)

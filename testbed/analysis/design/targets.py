@@ -1,0 +1,47 @@
+"""What a design is asked for, and the reasons why some requests cannot be met."""
+
+from dataclasses import dataclass
+from math import inf
+
+from testbed.analysis.figures import Evaluation
+from testbed.errors import InputError
+
+MOST_STRATEGIES = 16
+LONGEST_ARLFA = 1e30
+LOWEST_RATE = 1e-6
+
+
+@dataclass(frozen=True)
+class Targets:
+    arlfa: float
+    rate: float | None = None
+    feedback_rate: float | None = None
+
+    def __post_init__(self) -> None:
+        if not 1 < self.arlfa <= LONGEST_ARLFA:
+            raise InputError(
+                f"--arlfa must be above 1 and at most {LONGEST_ARLFA:g}, not {self.arlfa:g}: it is the mean "
+                "number of slots to a false alarm, and no alarm comes before slot 1."
+            )
+        if self.rate is not None and not LOWEST_RATE <= self.rate <= 1:
+            raise InputError(
+                f"--rate must be from {LOWEST_RATE:g} to 1, not {self.rate:g}: it is the share of readings "
+                "sent. A sensor sends at most one packet a slot, and nothing can be detected without any."
+            )
+        if self.feedback_rate is not None and not 0 <= self.feedback_rate < inf:
+            raise InputError(
+                f"--feedback-rate must be a number of broadcasts a slot, not {self.feedback_rate:g}."
+            )
+
+    def met_by(self, found: Evaluation) -> bool:
+        """Even if each figure is off by its whole error."""
+        return (
+            found.arlfa - found.arlfa_error >= self.arlfa
+            and min(found.send_rate + found.send_rate_error, 1) <= (self.rate or 1)
+            and found.feedback_rate + found.feedback_rate_error <= (self.feedback_rate or inf)
+        )
+
+
+def significant(value: float) -> float:
+    """Short enough to read in a scenario file, and long enough to change no figure by more than 1e-4."""
+    return float(f"{value:.6g}")
