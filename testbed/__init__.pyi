@@ -3,6 +3,8 @@ from .analysis.figures import Evaluation as Evaluation
 from .analysis.sweep.study import SweepResult as SweepResult
 from .api.check_scheme import check_scheme as check_scheme
 from .api.compare import compare as compare
+from .api.design import Design as Design
+from .api.design import design as design
 from .api.evaluate import evaluate as evaluate
 from .api.examples import examples as examples
 from .api.feed import feed as feed
