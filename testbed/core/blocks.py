@@ -12,7 +12,7 @@ import numpy as np
 
 from testbed.core.arrays import Floats, Ints, Mask
 from testbed.core.bank import ONE_RUN, SensorBank
-from testbed.core.evidence import UNIT, to_units
+from testbed.core.evidence import UNIT, largest_llr, sum_evidence
 from testbed.core.network import Network
 from testbed.core.schemes.ladder import Censor, Ladder, Silence
 from testbed.core.uplink import Passage, Uplink
@@ -79,18 +79,17 @@ class BlockJudge:
         coins = cache(lambda: bank.coins(slots))
         verdicts = Verdicts(slots, [strategy.sends(llr, coins) for strategy in bank.rule.table], None, None)
         if (missing := np.isnan(llr)).any():
-            verdicts.missing, llr = missing, np.where(missing, 0.0, llr)
+            verdicts.missing = missing
         if self.uplink:
             verdicts.fates = self.uplink.carry(self._link_memory, slots, np.ones(llr.shape, bool))
-        return verdicts, self._weigh(verdicts, to_units(llr, bank.sensors.network_size))
+        return verdicts, self._weigh(verdicts, llr)
 
-    def _weigh(self, verdicts: Verdicts, readings: Ints) -> Ints:
-        evidence = []
-        for send, silence in zip(verdicts.sends, self.silence, strict=True):
+    def _weigh(self, verdicts: Verdicts, llr: Floats) -> Ints:
+        evidence, limit = [], largest_llr(self.bank.sensors.network_size)
+        for index, send in enumerate(verdicts.sends):
             heard = send & verdicts.fates.delivered if verdicts.fates else send
-            if verdicts.missing is not None:
-                heard = heard | verdicts.missing  # worth 0, as if 0 had been heard
-            evidence.append(((readings - silence) * heard).sum(axis=1) + silence.sum())
+            silent = ~heard if verdicts.missing is None else ~(heard | verdicts.missing)
+            evidence.append(sum_evidence(llr, heard, silent, self.silence, np.array([[index]]), limit))
         return np.stack(evidence, axis=1)
 
 

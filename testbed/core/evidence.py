@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from testbed.core.arrays import Floats, Ints
+from testbed.core.arrays import Floats, Ints, Mask
+from testbed.core.compiled import compiled
 
 UNIT = 2.0**-32
 MAX_SENSORS = 2**24
@@ -17,3 +18,27 @@ def to_units(llr: Floats, network_size: int) -> Ints:
     """Round to whole multiples of `UNIT`. `llr` must hold no NaN."""
     limit = largest_llr(network_size)
     return np.rint(np.minimum(np.maximum(llr, -limit), limit) * (1 / UNIT)).astype(np.int64)
+
+
+@compiled
+def sum_evidence(llr: Floats, heard: Mask, silent: Mask, silence: Ints, strategy: Ints, limit: float) -> Ints:
+    """For each row, `to_units` of the ratios heard, plus `silence[strategy]` of the silent sensors.
+
+    A NaN adds 0. `strategy` has one row or all, and one column or all. It takes one pass, not NumPy's ten.
+    """
+    totals = np.empty(len(llr), np.int64)
+    for row in range(len(llr)):
+        ratios, was_heard, was_silent, held = llr[row], heard[row], silent[row], strategy[row % len(strategy)]
+        total = 0
+        for m in range(len(ratios)):
+            ratio = ratios[m] if was_heard[m] & (ratios[m] == ratios[m]) else 0.0
+            total += np.int64(np.rint(min(max(ratio, -limit), limit) * (1 / UNIT)))
+        if len(held) == 1:
+            worth = silence[held[0]]
+            for m in range(len(ratios)):
+                total += worth[m] * was_silent[m]
+        else:
+            for m in range(len(ratios)):
+                total += silence[held[m], m] * was_silent[m]
+        totals[row] = total
+    return totals

@@ -140,6 +140,7 @@ class RayCarrier(Carrier):
 
     def _pickle(self, seat: Seat) -> bytes:
         role = self.layout.cast(seat, self.network)
+        role.warm_up()  # on first use, compile once here and not in every actor at the same time
         try:
             return bytes(cloudpickle.dumps(role))  # type: ignore[no-untyped-call]
         except (TypeError, PicklingError) as error:

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import ray
-from ray._private import ray_constants, services
+from ray._private import ray_constants, services, worker
 from ray._private.node import Node
 from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 from ray.job_config import JobConfig
@@ -36,6 +36,8 @@ SYSTEM_CONFIG = {
     "enable_metrics_collection": False,
     "task_events_report_interval_ms": 0,
     "event_stats": False,
+    # Nothing will restart this Ray's head, so there is no use in waiting a minute for it.
+    "gcs_rpc_server_reconnect_timeout_s": 10,
     # By default Ray starts a worker for every core, needed or not, and the driver waits for them.
     "prestart_worker_first_driver": False,
     # The actors are the foreground job. Ray would run them at a low priority.
@@ -64,7 +66,9 @@ def private_environment(home: Path) -> dict[str, str]:
         **{name: value for name, value in os.environ.items() if not name.startswith("RAY_")},
         "HOME": str(home),
         "USERPROFILE": str(home),
+        # Packages and compiled kernels may lie in the real home, and must still be found.
         "PYTHONUSERBASE": site.getuserbase(),
+        "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME") or str(Path("~/.cache").expanduser()),
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         "OMP_NUM_THREADS": "1",
@@ -79,6 +83,8 @@ def connect(address: str, *, loopback: bool, **options: Any) -> None:
         stack.enter_context(_replaced(ray_constants, "RAY_DISABLE_FAILURE_SIGNAL_HANDLER", True))
         # Under `uv run`, Ray would upload the working directory and build an environment for each worker.
         stack.enter_context(_replaced(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False))
+        # Ray prints its news of lost workers on standard output. The calls that fail tell us the same.
+        stack.enter_context(_replaced(worker, "listen_error_messages", lambda *_: None))
         if loopback:
             stack.enter_context(_replaced(ray_constants, "ENABLE_RAY_CLUSTER", False))
         ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)

@@ -12,6 +12,7 @@ from testbed.runtime.layout import Layout
 from testbed.runtime.lines import InProcessLines
 from testbed.runtime.readings import Readings
 from testbed.runtime.role import nest, unnest
+from testbed.runtime.warmup import warm_bank, warm_center
 
 
 class LocalCarrier(Carrier):
@@ -23,7 +24,8 @@ class LocalCarrier(Carrier):
         for name, state in unnest(snapshot or {}).items():
             self._parts[name].restore(state)
         self._readings = Readings(self.bank)
-        self.bank.sensors.laws.llr(self.bank.draw(1))  # loads compiled code before the slots are timed
+        warm_bank(self.bank)
+        warm_center(self.center)
 
     def advance(self, leg: Leg) -> Trace:
         if leg.readings is not None:

@@ -21,6 +21,7 @@ from testbed.runtime.carrier import Leg
 from testbed.runtime.lines import Lines, clock_offsets
 from testbed.runtime.readings import Readings
 from testbed.runtime.role import Role
+from testbed.runtime.warmup import warm_bank, warm_center
 from testbed.v1.actors_pb2 import Tick
 from testbed.v1.messages_pb2 import SampleBatch
 
@@ -38,7 +39,7 @@ class PacketSensors(Role):
         self._last_sensed = 0
 
     def warm_up(self) -> None:
-        self.bank.sensors.laws.llr(self.bank.draw(1))
+        warm_bank(self.bank)
 
     def respond(self, request: bytes) -> bytes:
         tick = Tick.FromString(request)
@@ -102,7 +103,7 @@ class _Receiver(Role):
         self.lines, self.inbox.remote = lines, remote
 
     def warm_up(self) -> None:
-        self.center.sensors.laws.llr(np.full((1, self.center.sensors.ids.size), np.nan))
+        warm_center(self.center)
 
     def counts(self, slots: int) -> Memory:
         return self.meters.counts() | {"latency": self.inbox.latencies.sum(axis=0)}

@@ -33,6 +33,7 @@ class Troupe:
         self.nodes: dict[Seat, str] = {}
         self.restarts: Counter[Seat] = Counter()
         self.last_loss = "a line between actors broke"
+        self._abandoned: list[Any] = []
         self._fill_seats()
 
     def call(self, method: str, *arguments: object) -> dict[Seat, Any]:
@@ -43,6 +44,34 @@ class Troupe:
 
     def results(self, calls: Calls) -> dict[Seat, Any]:
         """Wait for `calls`, while keeping an eye on every actor."""
+        try:
+            return self._watch(calls)
+        except BaseException:
+            self._abandoned += calls.values()
+            raise
+
+    def roll_call(self) -> None:
+        """Have every actor drop its lines, which shows who is lost."""
+        while True:
+            # Each error vacates a seat, so this ends.
+            with suppress(ConnectionError):
+                self.results({seat: actor.hang_up.remote() for seat, actor in self.actors.items()})
+                return
+
+    def mend(self) -> None:
+        self.roll_call()
+        self.restarts.update(seat for seat in self.seats if seat not in self.actors)
+        self._fill_seats()
+
+    def dismiss(self) -> None:
+        for actor in self.actors.values():
+            ray.kill(actor)
+        # Ray prints a traceback for each failed call whose error nobody has read.
+        for call in self._abandoned:
+            with suppress(RayError):
+                ray.get(call, timeout=1)
+
+    def _watch(self, calls: Calls) -> dict[Seat, Any]:
         results: dict[Seat, Any] = {}
         pings: dict[Seat, Any] = {}
         silent_seconds: Counter[Seat] = Counter()
@@ -61,29 +90,13 @@ class Troupe:
             pings |= {seat: actor.ping.remote() for seat, actor in self.actors.items() if seat not in pings}
         return {seat: results[seat] for seat in calls}
 
-    def roll_call(self) -> None:
-        """Have every actor drop its lines, which shows who is lost."""
-        while True:
-            # Each error vacates a seat, so this ends.
-            with suppress(ConnectionError):
-                self.results({seat: actor.hang_up.remote() for seat, actor in self.actors.items()})
-                return
-
-    def mend(self) -> None:
-        self.roll_call()
-        self.restarts.update(seat for seat in self.seats if seat not in self.actors)
-        self._fill_seats()
-
-    def dismiss(self) -> None:
-        for actor in self.actors.values():
-            ray.kill(actor)
-
     def _fill_seats(self) -> None:
         vacant = [seat for seat in self.seats if seat not in self.actors]
         home = ray.get_runtime_context().get_node_id()
         for seat, node in place(vacant, self.nodes, live_cpus(), home).items():
-            wish = NodeAffinitySchedulingStrategy(node, soft=True)
-            self.actors[seat] = CLASSES[seat.kind].options(scheduling_strategy=wish).remote()
+            # Ray often ignores a soft affinity. If the node has just died, the actor is lost and placed anew.
+            there = NodeAffinitySchedulingStrategy(node, soft=False)
+            self.actors[seat] = CLASSES[seat.kind].options(scheduling_strategy=there).remote()
             self.nodes[seat] = node
 
     def _result(self, seat: Seat, call: Any) -> Any:

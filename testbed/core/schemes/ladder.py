@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from testbed.core.arrays import Floats, Ints
-from testbed.core.evidence import UNIT, to_units
+from testbed.core.arrays import Floats, Ints, Mask
+from testbed.core.evidence import UNIT, largest_llr, sum_evidence, to_units
 from testbed.core.scheme import (
     Decision,
     FusionRule,
@@ -53,13 +53,10 @@ class Silence:
 
     def weigh(self, received: Reception) -> Ints:
         """One slot's evidence from these sensors, readings and silence together, for each copy."""
-        if received.strategy.shape[1] == 1:
-            silence = self.units[received.strategy[:, 0]]
-        else:
-            silence = np.take_along_axis(self.units, received.strategy, axis=0)
-        readings = to_units(received.llr, received.sensors.network_size)
-        total: Ints = (readings + silence * received.silent).sum(axis=1)
-        return total
+        sensors = received.sensors
+        llr, limit = sensors.laws.llr(received.value), largest_llr(sensors.network_size)
+        heard, silent = (_whole(mask, llr.shape) for mask in (received.heard, received.silent))
+        return sum_evidence(llr, heard, silent, self.units, np.ascontiguousarray(received.strategy), limit)
 
 
 @dataclass(frozen=True)
@@ -105,3 +102,8 @@ class Ladder(Scheme):
 
 def send_everything(sensors: Sensors) -> Strategy:
     return Strategy.at_random(np.ones(sensors.ids.size))
+
+
+def _whole(mask: Mask, shape: tuple[int, ...]) -> Mask:
+    """Compiled code does not broadcast."""
+    return mask if mask.shape == shape else np.broadcast_to(mask, shape).copy()

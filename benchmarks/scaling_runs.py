@@ -1,0 +1,113 @@
+"""One measured `testbed run`, from a cold start in a process of its own."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+from benchmarks.baselines import FULL_RATE_FROM, QUIET_RATE, THRESHOLD, shift_for
+
+SCENARIO = """
+[[sensors]]
+name = "mote"
+count = {sensors}
+f0 = {{ dist = "norm", loc = 0.0, scale = 1.0 }}
+f1 = {{ dist = "norm", loc = {{ from = {least}, to = {most} }}, scale = 1.0 }}
+
+[detector]
+threshold = {threshold}
+levels = [{{ below = {below}, rate = {rate} }}]
+"""
+
+IDLE_RAY = """
+import sys, time
+from testbed.runtime.startup import ray_session
+with ray_session():
+    time.sleep(float(sys.argv[1]))
+"""
+
+
+@dataclass(frozen=True)
+class Run:
+    sensors: int
+    actors: int
+    fidelity: str
+    slots: int
+    sensor_slots_per_second: float
+    slot_ms: float
+    latency_p50_ms: float | None
+    latency_p99_ms: float | None
+    packets_per_slot: float
+    bytes_per_slot: float
+    startup_seconds: float
+    """All of the command's time outside its slots, shutting down included."""
+    peak_mb: float
+
+
+def scenario_text(sensors: int) -> str:
+    """Normal sensors that all differ, and no change."""
+    shift = shift_for(sensors)
+    detector = {"threshold": THRESHOLD, "below": FULL_RATE_FROM, "rate": QUIET_RATE}
+    return SCENARIO.format(sensors=sensors, least=0.5 * shift, most=1.5 * shift, **detector)
+
+
+def measure(sensors: int, actors: int, fidelity: str, relays: int = 0) -> Run:
+    # Enough for a few seconds.
+    slots = int(4e8 / (sensors + 200) if fidelity == "block" else 1.2e8 / (sensors + 15_000))
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "scaling.toml")
+        path.write_text(scenario_text(sensors))
+        options = [f"--slots={slots}", f"--actors={actors}", f"--fidelity={fidelity}", f"--relays={relays}"]
+        output, wall, peak_mb = _watch("-m", "testbed", "run", str(path), "--json", *options)
+    result = json.loads(output)
+    seconds, latency = result["seconds"], result["latency_ms"] or {}
+    return Run(
+        sensors=sensors,
+        actors=actors,
+        fidelity=fidelity,
+        slots=slots,
+        sensor_slots_per_second=sensors * slots / seconds,
+        slot_ms=1000 * seconds / slots,
+        latency_p50_ms=latency.get("p50"),
+        latency_p99_ms=latency.get("p99"),
+        packets_per_slot=result["packets"]["sent"] / slots,
+        bytes_per_slot=result["packets"]["bytes"] / slots,
+        startup_seconds=wall - seconds,
+        peak_mb=peak_mb,
+    )
+
+
+def idle_ray(seconds: float = 1.5) -> tuple[float, float]:
+    """The seconds to start and stop the embedded Ray with nothing on it, and its megabytes."""
+    _, wall, peak_mb = _watch("-c", IDLE_RAY, str(seconds))
+    return wall - seconds, peak_mb
+
+
+def _watch(*arguments: str) -> tuple[str, float, float]:
+    """Python's output, its wall time, and the peak megabytes of it and all its descendants."""
+    start, peak = time.perf_counter(), 0
+    with subprocess.Popen([sys.executable, *arguments], stdout=subprocess.PIPE, text=True) as process:
+        while True:
+            with suppress(subprocess.TimeoutExpired):
+                output, _ = process.communicate(timeout=0.5)
+                break
+            peak = max(peak, _tree_bytes(psutil.Process(process.pid)))
+    if process.returncode:
+        raise SystemExit(f"A measured run ended with code {process.returncode}.")
+    return output, time.perf_counter() - start, peak / 1e6
+
+
+def _tree_bytes(root: psutil.Process) -> int:
+    """Pages that processes share count once, where the system can tell."""
+    total = 0
+    for process in (root, *root.children(recursive=True)):
+        with suppress(psutil.Error):
+            memory = process.memory_full_info()
+            total += getattr(memory, "pss", memory.rss)
+    return total
