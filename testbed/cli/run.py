@@ -15,6 +15,7 @@ from testbed.cli.options import (
     ScenarioArgument,
     Seed,
 )
+from testbed.cli.plugins import Plugin
 from testbed.cli.printing import print_run
 
 
@@ -35,6 +36,7 @@ def command(
         Option(metavar="FILE", help="Save the state here as it goes, and resume from it if it exists."),
     ] = None,
     episode_gap: EpisodeGap = 20,
+    plugin: Plugin = None,
     as_json: Json = False,
 ) -> None:
     """Run a simulated network to its first alarm. Ctrl-C gives the result so far."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from testbed.core.arrays import Floats, Ints, Mask
 from testbed.core.bank import ONE_RUN, SensorBank
-from testbed.core.evidence import UNIT, largest_llr, sum_evidence
+from testbed.core.evidence import UNIT, largest_llr, on_grid, sum_evidence
 from testbed.core.network import Network
 from testbed.core.schemes.ladder import Censor, Ladder, Silence
 from testbed.core.uplink import Passage, Uplink
@@ -104,7 +104,7 @@ class Walker:
     @classmethod
     def of(cls, network: Network) -> "Walker":
         ladder = _ladder(network)
-        return cls(ladder.levels.tolist(), ladder.resets, network.threshold)
+        return cls(ladder.levels.tolist(), ladder.resets, float(on_grid(network.threshold)))
 
     def walk(self, statistic: float, evidence: Ints) -> tuple[Floats, Ints]:
         """Each slot's statistic before any restart; the index in force in each slot, and after the last."""

@@ -7,6 +7,7 @@ import numpy as np
 from testbed.core.arrays import Floats, Ints, Mask
 from testbed.core.bank import ONE_RUN, Transmission
 from testbed.core.downlink import Feedback
+from testbed.core.evidence import on_grid
 from testbed.core.memory import Stateful, allot, restart
 from testbed.core.network import Network
 from testbed.core.scheme import Decision, Reception
@@ -34,7 +35,7 @@ class FusionCenter(Stateful):
     def __init__(self, network: Network, trials: Ints = ONE_RUN) -> None:
         self.sensors = network.sensors
         self.rule = network.scheme.fusion_rule(network.sensors)
-        self.threshold = network.threshold
+        self.threshold = float(on_grid(network.threshold))
         self.scheme_name = network.scheme.name
         self.first_strategy = network.scheme.strategies - 1
         self.restarts_sensors = network.sensors_remember

@@ -1,12 +1,18 @@
 """Evidence as fixed-point integers, whose sum is the same in any order and any grouping."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from testbed.core.arrays import Floats, Ints, Mask
 from testbed.core.compiled import compiled
 
 UNIT = 2.0**-32
 MAX_SENSORS = 2**24
+
+
+def on_grid(levels: ArrayLike) -> Floats:
+    """The nearest positive multiples of `UNIT`. Against those, ties of the statistic are exact."""
+    return np.asarray(np.maximum(np.rint(np.divide(levels, UNIT)), 1) * UNIT)
 
 
 def largest_llr(network_size: int) -> float:

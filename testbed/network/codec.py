@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from testbed.core.arrays import Ints
 from testbed.core.bank import Transmission
@@ -16,16 +16,21 @@ from testbed.v1.messages_pb2 import SampleBatch, StrategyUpdate
 _LENGTH_DELIMITED = 2
 
 
-def _packed(field: int, column: NDArray[Any], dtype: str) -> list[bytes]:
+def _packed(field: int, values: NDArray[Any], dtype: str) -> list[bytes]:
     """A packed fixed-width field is its array's own bytes. Protobuf would copy it number by number."""
-    if not column.size:
+    if not values.size:
         return []
-    data = column.astype(dtype, copy=False).tobytes()
+    data = values.astype(dtype, copy=False).tobytes()
     head, length = bytearray([field << 3 | _LENGTH_DELIMITED]), len(data)
     while length >= 0x80:
         head.append(length & 0x7F | 0x80)
         length >>= 7
     return [bytes([*head, length]), data]
+
+
+def column(field: Sequence[float], dtype: DTypeLike) -> NDArray[Any]:
+    """A repeated field as an array. Protobuf's own conversion is quick for long ones, but slow to start."""
+    return np.asarray(field[:] if len(field) < 32 else field, dtype)
 
 
 def encode_batch(slot: int, sent: Transmission, ids: Ints, sent_at_ns: int = 0) -> bytes:
@@ -62,32 +67,32 @@ def gather(batches: Sequence[SampleBatch], size: int, strategy: Ints, first: int
         packets.earlier = np.full((1, size, longest), np.nan)
         packets.earlier_count = np.zeros((1, size), np.int64)
     for batch in batches:
-        senders = np.asarray(batch.sensors, np.intp) - first
+        senders = column(batch.sensors, np.intp) - first
         packets.send[0][senders] = True
-        packets.value[0][senders] = np.asarray(batch.values)
+        packets.value[0][senders] = column(batch.values, float)
         if batch.strategies or batch.strategy != strategy[0]:
             if sent.strategy.shape[1] < size:
                 sent.strategy = np.full((1, size), strategy[0])
             sent.strategy[0][senders] = np.asarray(batch.strategies) if batch.strategies else batch.strategy
         if batch.missing:
             sent.missing = np.zeros((1, size), bool) if sent.missing is None else sent.missing
-            sent.missing[0][np.asarray(batch.missing, np.intp) - first] = True
+            sent.missing[0][column(batch.missing, np.intp) - first] = True
         if batch.earlier_counts and packets.earlier is not None and packets.earlier_count is not None:
             packets.earlier_count[0][senders] = counts = np.asarray(batch.earlier_counts, np.int64)
-            row, column = np.nonzero(np.arange(longest, 0, -1) <= counts[:, None])
-            packets.earlier[0][senders[row], column] = np.asarray(batch.earlier_readings)
+            row, place = np.nonzero(np.arange(longest, 0, -1) <= counts[:, None])
+            packets.earlier[0][senders[row], place] = np.asarray(batch.earlier_readings)
     return sent
 
 
 def encode_sums(sums: Ints) -> bytes:
     """Serialized Sums, from an array whose first axis runs over the message's fields."""
-    return b"".join(part for field, column in enumerate(sums, 1) for part in _packed(field, column, "<i8"))
+    return b"".join(part for field, values in enumerate(sums, 1) for part in _packed(field, values, "<i8"))
 
 
 def add_sums(serialized: Iterable[bytes]) -> Ints:
     """The total of several Sums, with a row for each field."""
     messages = map(Sums.FromString, serialized)
-    columns = [[np.asarray(column, np.int64) for _, column in message.ListFields()] for message in messages]
+    columns = [[column(values, np.int64) for _, values in message.ListFields()] for message in messages]
     total: Ints = np.sum(columns, axis=0)
     return total
 

@@ -33,8 +33,8 @@ class Journal:
         self.strategy_slots += np.bincount(rows["strategy"], minlength=self.strategy_slots.size)
         at_rest = np.where((rows["statistic"] <= 0) | alarm, slots, 0)
         last_at_rest = np.maximum.accumulate(np.concatenate([[self.last_at_rest], at_rest]))
-        self.alarms += slots[alarm].tolist()
-        self.onsets += (last_at_rest[:-1][alarm] + 1).tolist()
+        self.alarms += (alarms := slots[alarm].tolist())
+        self.onsets += map(trace.onsets.get, alarms, (last_at_rest[:-1][alarm] + 1).tolist())
         self.last_at_rest = int(last_at_rest[-1])
         self.drivers |= trace.drivers
         self.outline.add(rows)

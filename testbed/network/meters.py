@@ -48,6 +48,7 @@ class Meters(Stateful):
         }
         self._rows: list[tuple[float, ...]] = []
         self._drivers: dict[int, list[int]] = {}
+        self._onsets: dict[int, int] = {}
 
     @property
     def latency(self) -> Histogram:
@@ -94,11 +95,13 @@ class Meters(Stateful):
         self._rows.append((*state, *totals, broadcast, bytes_down, alarm))
         if alarm and outcome.shares is not None:
             self._drivers[slot] = _drivers(outcome.shares[0])
+        if alarm and outcome.age is not None:
+            self._onsets[slot] = slot - outcome.age.item() + 1
 
     def drain(self) -> Trace:
         """The slots recorded since the last call."""
-        trace = Trace(np.array(self._rows, ROW), self._drivers)
-        self._rows, self._drivers = [], {}
+        trace = Trace(np.array(self._rows, ROW), self._drivers, self._onsets)
+        self._rows, self._drivers, self._onsets = [], {}, {}
         return trace
 
     def counts(self) -> Memory:

@@ -29,3 +29,5 @@ class Trace:
     rows: Rows
     drivers: dict[int, list[int]] = field(default_factory=dict)
     """By alarm slot, the sensors behind it, the weightiest first. Only some schemes can tell."""
+    onsets: dict[int, int] = field(default_factory=dict)
+    """By alarm slot, when the change began, where the scheme has an estimate of its own."""

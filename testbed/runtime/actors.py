@@ -121,10 +121,11 @@ class FusionActor(_Actor):
 
 # An actor that reserved a CPU would wait for ever on a machine with fewer CPUs than actors.
 _OPTIONS: dict[str, Any] = {"num_cpus": 0, "enable_task_events": False}
+# While the fusion actor advances, it must still answer a ping, or be told to hang up.
+_THREADED: dict[str, Any] = {**_OPTIONS, "max_concurrency": 3}
 
 CLASSES: dict[str, Any] = {
     "sensors": ray.remote(**_OPTIONS)(SensorActor),
     "relay": ray.remote(**_OPTIONS)(RelayActor),
-    # While it advances, it must still answer a ping, or be told to hang up.
-    "fusion": ray.remote(**_OPTIONS | {"max_concurrency": 3})(FusionActor),
+    "fusion": ray.remote(**_THREADED)(FusionActor),
 }

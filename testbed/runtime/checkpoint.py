@@ -3,7 +3,6 @@
 The file is a NumPy .npz archive of plain arrays, one of which is a JSON header.
 """
 
-import hashlib
 import json
 import logging
 import zipfile
@@ -18,7 +17,7 @@ from testbed.errors import InputError
 from testbed.network.journal import Journal
 from testbed.runtime.options import RunOptions
 from testbed.runtime.role import nest, unnest
-from testbed.scenario.model import Scenario
+from testbed.scenario.model import Scenario, fingerprint
 from testbed.storage import replacing
 
 log = logging.getLogger(__name__)
@@ -42,8 +41,7 @@ class Progress:
 class Checkpoint:
     def __init__(self, path: Path, scenario: Scenario, slots: int | None) -> None:
         self.path, self._slots = path, slots
-        described = json.dumps(scenario.to_dict(), sort_keys=True, default=lambda law: type(law).__name__)
-        self._scenario = hashlib.sha256(described.encode()).hexdigest()
+        self._scenario = fingerprint(scenario)
 
     def save(self, progress: Progress, options: RunOptions) -> None:
         header = {

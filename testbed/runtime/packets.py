@@ -32,7 +32,7 @@ RESYNCHRONIZE_SECONDS = 1.0
 class PacketSensors(Role):
     """Answers each tick with the samples that pass the censor. The others never leave."""
 
-    def __init__(self, network: Network, part: slice) -> None:
+    def __init__(self, network: Network, part: Ints | slice) -> None:
         self.bank = SensorBank(network, part)
         self.parts = {"bank": self.bank}
         self._readings = Readings(self.bank)

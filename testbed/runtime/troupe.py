@@ -80,6 +80,7 @@ class Troupe:
                 results |= {seat: self._result(seat, pending[seat]) for seat in done}
                 silent_seconds.clear()  # actors that start together may have to wait their turn
                 continue
+            _check_home()
             silent_seconds.update(pings.keys())
             for seat in _ready(pings, timeout=0):
                 self._result(seat, pings.pop(seat))
@@ -115,6 +116,15 @@ class Troupe:
         self.last_loss = f"the actor {_title(seat)} {how}"
         log.warning("The actor %s %s.", _title(seat), how)
         return ConnectionError(self.last_loss)
+
+
+def _check_home() -> None:
+    """Without the driver's own node, Ray leaves calls pending for ever."""
+    if ray.get_runtime_context().get_node_id() not in live_cpus():
+        raise RunError(
+            "The Ray node that drives this run has died, so no actor can be replaced. "
+            "Run it again: with --checkpoint, a run goes on from where it was."
+        )
 
 
 def _ready(calls: Calls, timeout: float) -> list[Seat]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.core.arrays import Floats, Ints, Mask
-from testbed.core.evidence import UNIT, largest_llr, sum_evidence, to_units
+from testbed.core.evidence import UNIT, largest_llr, on_grid, sum_evidence, to_units
 from testbed.core.scheme import (
     Decision,
     FusionRule,
@@ -89,7 +89,7 @@ class Ladder(Scheme):
 
     def __init__(self, table: Sequence[Strategy], levels: Sequence[float] = (), reset: bool = False) -> None:
         self.table = tuple(table)
-        self.levels = np.array(levels, float)
+        self.levels = on_grid(levels)
         self.resets = reset
         self.strategies = len(table)
 
