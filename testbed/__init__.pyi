@@ -1,5 +1,6 @@
 from .analysis.comparison import Comparison as Comparison
 from .analysis.figures import Evaluation as Evaluation
+from .analysis.paper import Reproduction as Reproduction
 from .analysis.sweep.study import SweepResult as SweepResult
 from .api.check_scheme import check_scheme as check_scheme
 from .api.compare import compare as compare
@@ -12,6 +13,7 @@ from .api.fit import FitResult as FitResult
 from .api.fit import fit as fit
 from .api.replay import ReplayResult as ReplayResult
 from .api.replay import replay as replay
+from .api.reproduce import reproduce as reproduce
 from .api.run import run as run
 from .api.serve import serve as serve
 from .api.sweep import sweep as sweep

@@ -2,22 +2,26 @@
 
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from math import ceil
 from typing import Any
 
+from testbed.analysis.design.choose import choose
+from testbed.analysis.design.targets import MOST_STRATEGIES, Targets
 from testbed.analysis.figures import Evaluation
 from testbed.analysis.simulation.estimate import simulate
 from testbed.analysis.simulation.trials import Trials, run_trials
-from testbed.analysis.tuning.rig import default_alarms
-from testbed.analysis.tuning.tuner import tune
+from testbed.analysis.tuning.rig import FEWEST_ALARMS, MOST_READINGS_TO_AN_ALARM, default_alarms
 from testbed.analysis.workers import Workers
-from testbed.errors import TestbedError
+from testbed.errors import InputError, TestbedError
 from testbed.progress import progress_bar
-from testbed.scenario.build import build_network
+from testbed.scenario.build import build_network, build_sensors
 from testbed.scenario.model import Scenario
+from testbed.scenario.plugins import find_scheme
 
+_MOST_ENTRANTS = 500
+_MOST_TRIALS = 100_000
 _CUT_AT_ARLFAS = 3
 _CUT_AT_SLOTS = 30_000
 """False-alarm trials end at the earlier of these, and `simulate` continues the few still running."""
@@ -61,6 +65,26 @@ class Comparison:
         return asdict(self)
 
 
+def check_contest(scenario: Scenario, entrants: Sequence[Entrant], arlfa: float, trials: int | None) -> None:
+    """A slip in the request is bad input, and not one scheme's failure. It is refused before any work."""
+    if not 1 <= len(entrants) <= _MOST_ENTRANTS:
+        raise InputError(
+            f"Give at least one scheme and one rate, and at most {_MOST_ENTRANTS} pairs of them."
+        )
+    for entrant in entrants:
+        find_scheme(entrant.scheme)
+        Targets(arlfa, entrant.budget)
+        if not 2 <= entrant.levels <= MOST_STRATEGIES:
+            raise InputError(f"--levels must be from 2 to {MOST_STRATEGIES}, not {entrant.levels}.")
+    if trials is not None and not FEWEST_ALARMS <= trials <= _MOST_TRIALS:
+        raise InputError(f"--trials must be from {FEWEST_ALARMS} to {_MOST_TRIALS:,}, not {trials:,}.")
+    if (size := build_sensors(scenario).network_size) * arlfa > MOST_READINGS_TO_AN_ALARM:
+        raise InputError(
+            f"An ARLFA of {arlfa:,.0f} on {size:,} sensors is too much to simulate: their product may be "
+            f"{MOST_READINGS_TO_AN_ALARM:,} at most. Lower --arlfa, or use `testbed design`."
+        )
+
+
 def run_entrants(
     scenario: Scenario,
     entrants: Sequence[Entrant],
@@ -80,7 +104,15 @@ def run_entrants(
 def enter(scenario: Scenario, arlfa: float, trials: int | None, entrant: Entrant) -> Entry:
     """Design, then simulate under the scenario's own seed, which no design has seen."""
     try:
-        tuned = tune(scenario, entrant.scheme, arlfa, entrant.budget, trials=trials)
+        tuned = choose(
+            scenario,
+            entrant.scheme,
+            arlfa,
+            entrant.budget,
+            levels=entrant.levels,
+            reset=entrant.reset,
+            trials=trials,
+        )
         designed, network = tuned.scenario, build_network(tuned.scenario)
         cut_at = min(ceil(_CUT_AT_ARLFAS * arlfa), _CUT_AT_SLOTS)
         count = ceil((trials or default_alarms(network.size, arlfa)) * max(arlfa / cut_at, 1))
@@ -88,7 +120,8 @@ def enter(scenario: Scenario, arlfa: float, trials: int | None, entrant: Entrant
         quiet = run_trials(network, range(count), change_slot=None, max_slots=cut_at, peaks=has_margin)
         if has_margin:
             designed, quiet = _without_margin(designed, quiet, arlfa)
-        return Entry(entrant, designed, simulate(quiet.network, quiet=quiet))
+        found = simulate(quiet.network, quiet=quiet)
+        return Entry(entrant, designed, replace(found, notes=[*tuned.estimate.notes, *found.notes]))
     except TestbedError as error:
         return Entry(entrant, problem=str(error))
 

@@ -4,13 +4,12 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from testbed.analysis.comparison import Comparison, Entrant, run_entrants
+from testbed.analysis.comparison import Comparison, Entrant, check_contest, run_entrants
 from testbed.analysis.workers import hire
 from testbed.errors import InputError
 from testbed.runtime.options import Runtime
-from testbed.scenario.build import build_sensors
 from testbed.scenario.model import Scenario, ScenarioLike, as_scenario
-from testbed.scenario.plugins import find_scheme, registered_names
+from testbed.scenario.plugins import registered_names
 from testbed.storage import writing
 
 SCHEMES = (
@@ -23,7 +22,6 @@ SCHEMES = (
     "level-triggered",
     "catch-up",
 )
-_MOST_DESIGNS = 500
 
 
 def compare(
@@ -54,7 +52,7 @@ def compare(
         for name in _names(loaded, schemes)
         for budget in ([None] if name == "cusum" else budgets)
     ]
-    _check(loaded, entrants, budgets)
+    check_contest(loaded, entrants, arlfa, trials)
     folder = None if out is None else Path(out)
     if folder:
         with writing(folder):
@@ -75,12 +73,3 @@ def _names(scenario: Scenario, schemes: Iterable[str] | None) -> list[str]:
     if schemes is None:
         schemes = [*SCHEMES, *registered_names(), *([scenario.detector.scheme] if scenario.detector else [])]
     return list(dict.fromkeys([schemes] if isinstance(schemes, str) else schemes))
-
-
-def _check(scenario: Scenario, entrants: list[Entrant], budgets: list[float]) -> None:
-    """What would spoil every design, or is plainly a slip, is refused before any work."""
-    if not budgets or not 1 <= len(entrants) <= _MOST_DESIGNS:
-        raise InputError(f"Give at least one scheme and one rate, and at most {_MOST_DESIGNS} pairs of them.")
-    for entrant in entrants:
-        find_scheme(entrant.scheme)
-    build_sensors(scenario)

@@ -18,7 +18,7 @@ def plus_minus(value: float, error: float) -> str:
     if not error:
         return f"{value:,.{max(_MOST_DIGITS, magnitude + 1)}g}"
     places, most = 1 - floor(log10(error)), max(_MOST_DIGITS - 1 - magnitude, 0)
-    if places > most + 1:
+    if places > min(most + 1, 5) and error < 1e-4 * abs(value):
         return f"{value:,.{most}f} ± {error:.0e}"
     places = min(places, most)
     return " ± ".join(f"{round(number, places):,.{max(places, 0)}f}" for number in (value, error))

@@ -56,7 +56,7 @@ def simulate(
 def _late_slot(quiet: Trials, fresh: Trials) -> int:
     """Late enough for the start to be forgotten, and early enough for many trials to get there."""
     settled = _SETTLING_SLOTS if fresh.cut_short else _SETTLING_DELAYS * fresh.delay().value
-    return ceil(min(max(settled, _SETTLING_SLOTS), quiet.run_length().value))
+    return ceil(min(max(settled, _SETTLING_SLOTS), quiet.arlfa().value))
 
 
 @dataclass(frozen=True)
