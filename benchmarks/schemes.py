@@ -45,18 +45,19 @@ class Row:
 
 _DE_CUSUM = {"send_above": 2.4, "floor": 2, "skip_step": 0.125}
 _CATCH_UP = {"send_above": 2.4, "quiet_below": 3, "backlog": 16}
+# The reference share of readings carried leaves out the calls', which are 0.007.
 ROWS = (
     Row("local-cusum", {"send_above": 2.4}, 10.3, 11_600, 0.066, 25.66),
     Row("de-cusum", _DE_CUSUM, 9.5, 29_000, 0.031, 29.93, {"readings_taken": 0.46}),
     Row("level-triggered", {"step": 1.55}, 7.0, 10_700, 0.091, 20.88),
     Row("level-triggered", {"step": 3.2}, 6.5, 11_300, 0.038, 23.23),
-    Row("catch-up", _CATCH_UP, 7.2, 9_860, 0.042, 19.39, {"readings_carried": 0.33}),
+    Row("catch-up", _CATCH_UP, 7.2, 9_860, 0.042, 19.39, {"readings_carried": 0.33 + 0.007}),
 )
 
 
 def _near(name: str, found: Estimate, reference: float, error: float) -> bool:
     met = abs(found.value - reference) <= 3 * hypot(found.error, error)
-    print(f"  {name:<17}{found.value:10.5g} ± {found.error:<8.2g} reference {reference:<7g}{_verdict(met)}")
+    print(f"  {name:<17}{found.value:10.5g} ± {found.error:<8.2g} reference {reference:<8g} {_verdict(met)}")
     return met
 
 

@@ -60,7 +60,9 @@ def search(rig: Rig, dials: Sequence[Dial]) -> Candidate | None:
     if not candidates:
         return None
     best = _climb(rig, min(candidates, key=lambda candidate: candidate.delay))
-    return _land(rig, best) if best.dial.scales_statistic and best.above - best.below > _WIDE_STEP else best
+    if best.dial.scales_statistic and best.above - best.below > _WIDE_STEP:
+        return replace(_land(rig, best), lands=True)
+    return best
 
 
 def _send_rate(rig: Rig, dial: Dial, position: float) -> float:
@@ -134,12 +136,10 @@ def _land(rig: Rig, best: Candidate) -> Candidate:
     at = partial(_try, rig, best.dial, best.limit)
     shrunk = best.position + log(best.threshold / best.above) if best.above < inf else -inf
     if shrunk >= best.limit.position:
-        options = [replace(at(shrunk), lands=True)]
+        options = [at(shrunk)]
     else:
         stuck = best if best.position == best.limit.position else at(best.limit.position)
         options = [replace(stuck, delay=stuck.delay_above)]
     if best.below > 0:
-        options.append(
-            replace(at(best.dial.clip(best.position + log(best.threshold / best.below))), lands=True)
-        )
+        options.append(at(best.dial.clip(best.position + log(best.threshold / best.below))))
     return min(options, key=lambda option: option.delay)
