@@ -68,9 +68,7 @@ class Comparison:
 def check_contest(scenario: Scenario, entrants: Sequence[Entrant], arlfa: float, trials: int | None) -> None:
     """A slip in the request is bad input, and not one scheme's failure. It is refused before any work."""
     if not 1 <= len(entrants) <= _MOST_ENTRANTS:
-        raise InputError(
-            f"Give at least one scheme and one rate, and at most {_MOST_ENTRANTS} pairs of them."
-        )
+        raise InputError(f"Give at least one scheme, and at most {_MOST_ENTRANTS} pairs of scheme and rate.")
     for entrant in entrants:
         find_scheme(entrant.scheme)
         Targets(arlfa, entrant.budget)

@@ -1,6 +1,7 @@
 """Choosing between the exact solver and Monte Carlo."""
 
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Literal, get_args
 
 from testbed.analysis.figures import Evaluation
@@ -25,9 +26,20 @@ class Request:
     def __post_init__(self) -> None:
         if self.method not in (None, *get_args(Method)):
             raise InputError(f"Unknown method {self.method!r}. {suggest(str(self.method), get_args(Method))}")
+        for key in ("trials", "max_slots", "horizon"):
+            object.__setattr__(self, key, _whole(key, getattr(self, key)))
         if self.horizon is not None and self.horizon < 1:
             raise InputError(f"--horizon must be at least 1 slot, not {self.horizon:,}.")
         Effort(self.trials, self.max_slots)
+
+
+def _whole(key: str, value: object) -> int | None:
+    """Lets 1e4, or a NumPy integer, stand for an int."""
+    if value is None:
+        return None
+    if not isinstance(value, Real) or not value < 1e18 or value % 1 != 0:
+        raise InputError(f"{key} must be a whole number below 1e18, not {value!r:.60}.")
+    return int(float(value))
 
 
 def evaluate_network(

@@ -65,7 +65,8 @@ class RayTasks(Workers):
         except ray.exceptions.RayError as error:
             raise RunError(f"A Ray task failed. Try again, or use --runtime local.\n{error}") from error
         finally:
-            for abandoned in running:
+            # After a shutdown, a call into Ray would start a new one.
+            for abandoned in running if ray.is_initialized() else ():
                 ray.cancel(abandoned)
 
     def _ray(self) -> Any:

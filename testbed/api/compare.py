@@ -47,6 +47,8 @@ def compare(
     """
     loaded = as_scenario(scenario, seed)
     budgets = sorted(set(map(float, rate if isinstance(rate, Iterable) else [rate])))
+    if not budgets:
+        raise InputError("Give at least one rate to design for.")
     entrants = [
         Entrant(name, budget, *((levels, reset) if name == "cusum-ac" else ()))
         for name in _names(loaded, schemes)

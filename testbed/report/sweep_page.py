@@ -1,6 +1,7 @@
 """The table, the plot and the page of a sweep."""
 
 from collections.abc import Sequence
+from math import ceil
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -50,16 +51,18 @@ def summary(result: "SweepResult", most: int) -> list[list[str]]:
 
 
 def _plot(path: Path, keys: Sequence[str], rows: Sequence[Row]) -> Section:
-    """Along x is the first key whose values are numbers. Each setting of the others is a curve."""
+    """Along x is the numeric key with the most values. Each setting of the others is a curve."""
     from testbed.report.curves import Curve, draw_curves, legend_above, spans_decades
     from testbed.report.figures import figure, save, svg
 
     numeric = [key for key in keys if all(type(row[key]) in (int, float) for row in rows)]
-    along = (numeric or keys)[0]
+    along = max(numeric or keys, key=lambda key: len({short_text(row[key]) for row in rows}))
     others = [key for key in keys if key != along]
     lines: dict[str, list[Row]] = {}
     for row in sorted(rows, key=lambda row: row[along]) if numeric else rows:
         lines.setdefault(", ".join(short_text(row[key]) for key in others), []).append(row)
+
+    drawn_lines = list(lines)[:: ceil(len(lines) / _MOST_CURVES)]
 
     def curve(label: str, key: str) -> Curve:
         line = lines[label]
@@ -71,9 +74,7 @@ def _plot(path: Path, keys: Sequence[str], rows: Sequence[Row]) -> Section:
         log_x = "x" * bool(numeric and spans_decades([row[along] for row in rows]))
         for axes, (key, name) in zip(drawn.subplots(2, 2).flat, _SHOWN.items(), strict=True):
             log_y = "y" * spans_decades([row[key] for row in rows])
-            draw_curves(
-                axes, [curve(label, key) for label in list(lines)[:_MOST_CURVES]], along, name, log_x + log_y
-            )
+            draw_curves(axes, [curve(label, key) for label in drawn_lines], along, name, log_x + log_y)
             if not numeric:
                 axes.tick_params("x", labelrotation=20)
         if others:
@@ -81,5 +82,5 @@ def _plot(path: Path, keys: Sequence[str], rows: Sequence[Row]) -> Section:
         save(drawn, path)
         text = "Bars are one error either way, and an arrow marks a lower bound."
         if len(lines) > _MOST_CURVES:
-            text += f" The first {_MOST_CURVES} of {len(lines):,} curves are drawn."
+            text += f" Only {len(drawn_lines)} of the {len(lines):,} curves are drawn."
         return Section(text=text, svg=svg(drawn))

@@ -29,7 +29,7 @@ def figure_text(figures: Mapping[str, Any], key: str) -> str:
     if (value := figures[key]) is None:
         return "unknown"
     if key in figures["lower_bounds"]:
-        return f"at least {value:,.{0 if value >= 100 else 3}f}"
+        return f"at least {value:,.{6 if value >= 1000 else 3}g}"
     scale = 1e6 if key == "joules_per_slot" else 1
     return plus_minus(value * scale, figures[f"{key}_error"] * scale)
 

@@ -113,6 +113,7 @@ def test_outside_the_exact_model_it_says_why(tables, reason):
         ({"method": "simulated"}, "Did you mean 'simulate'"),
         ({"trials": 1}, "--trials must be from 2"),
         ({"trials": 10**9}, "--trials must be from 2"),
+        ({"trials": 2.5}, "whole number"),
         ({"max_slots": 0}, "--max-slots"),
         ({"horizon": 0}, "--horizon"),
         ({"runtime": "locl"}, "Did you mean 'local'"),

@@ -4,7 +4,9 @@ Work is counted in readings, never in seconds, so that a seed gives the same res
 """
 
 from dataclasses import dataclass
-from math import inf
+from math import ceil, inf
+
+import numpy as np
 
 from testbed.analysis.simulation.trials import run_trials
 from testbed.core.network import Network
@@ -26,6 +28,7 @@ _PILOT_TRIALS = range(2**40, 2**40 + 256)
 """Numbered far from the trials that count, whose number must not depend on their own outcome."""
 _PILOT_READINGS = 20_000_000
 _PILOT_SLOTS = 4_000
+_LIFETIMES = 15
 _PATIENCE = 40
 """Trials are cut short at this many times the pilot's mean: by chance, next to never."""
 
@@ -58,6 +61,8 @@ def plan(network: Network, change_slot: int | None, asked: Effort) -> Plan:
         return Plan(asked.trials, asked.max_slots)
     slots = _pilot(network, change_slot, _PILOT_READINGS * (10 if asked.trials else 1))
     readings, most = (_DELAY_READINGS, _DELAY_TRIALS) if change_slot else (_DEFAULT_READINGS, _DEFAULT_TRIALS)
+    if slots == inf:  # a few times the pilot's work would not find enough alarms either
+        readings = min(readings, _PILOT_READINGS)
 
     def trials_lasting(each: float) -> int:
         affordable = min(max(readings / (network.size * each), _FEWEST_TRIALS), most)
@@ -67,9 +72,17 @@ def plan(network: Network, change_slot: int | None, asked: Effort) -> Plan:
         return Plan(trials_lasting(min(slots, asked.max_slots)), asked.max_slots)
     longest = min(_LONGEST_BY_DEFAULT, 5 * _DEFAULT_READINGS / (_FEWEST_TRIALS * network.size))
     if slots <= (_LONGEST_ASKED if asked.trials else longest):
-        return Plan(trials_lasting(slots), int(_PATIENCE * slots) + _PILOT_SLOTS)
-    trials = trials_lasting(_CUT_SLOTS)
-    return Plan(trials, min(max(readings // (network.size * trials), 100), _CUT_SLOTS))
+        trials, max_slots = trials_lasting(slots), int(_PATIENCE * slots) + _PILOT_SLOTS
+    else:
+        trials = trials_lasting(_CUT_SLOTS)
+        max_slots = min(max(readings // (network.size * trials), 100), _CUT_SLOTS)
+    return Plan(trials, ceil(min(max_slots, _all_dead_by(network))))
+
+
+def _all_dead_by(network: Network) -> float:
+    """No alarm can come once every sensor has died, which is all but certain by this slot."""
+    link = network.link
+    return float(np.minimum(link.dies_at, _LIFETIMES * link.mean_life).max()) if link else inf
 
 
 def _pilot(network: Network, change_slot: int | None, readings: int) -> float:

@@ -141,7 +141,10 @@ class _Findings:
         link = self.quiet.network.link
         if link and link.has_deaths:
             slot = self.late.network.change_slot
-            notes.append(f"Sensors die, so nothing is steady: that delay is for a change at slot {slot:,}.")
+            notes.append(
+                f"Sensors die, so nothing is steady: that delay is for a change at slot {slot:,}. "
+                "A trial in which all have died can never end."
+            )
         return notes
 
 

@@ -76,6 +76,13 @@ def test_a_hopeless_arlfa_gets_bounded_work(trials):
     assert chosen.trials * chosen.max_slots <= effort._DEFAULT_READINGS
 
 
+def test_trials_end_once_every_sensor_has_died():
+    found = simulate(network(4.0, link={"dies_at": 200}), 100)
+    assert found.arlfa <= 200
+    assert found.lower_bounds[0] == "arlfa"
+    assert "can never end" in found.notes[-1]
+
+
 def test_the_default_effort_suits_the_run_length():
     chosen = plan(network(4.0), None, Effort())
     assert chosen.trials == 10_000

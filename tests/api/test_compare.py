@@ -1,0 +1,98 @@
+import csv
+import json
+
+import pytest
+
+import testbed
+from testbed import InputError, Scenario
+
+QUICK = {"arlfa": 60, "trials": 400, "runtime": "local"}
+
+
+@pytest.fixture(scope="module")
+def compared(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("compare")
+    schemes = ["cusum", "random", "local-cusum"]
+    return folder, testbed.compare("paper", rate=[0.3, 1], schemes=schemes, out=folder, **QUICK)
+
+
+def row_of(result, scheme, budget):
+    (row,) = (row for row in result.rows if (row["scheme"], row["budget"]) == (scheme, budget))
+    return row
+
+
+def test_every_scheme_meets_the_same_targets(compared):
+    rows = compared[1].rows
+    assert [row["budget"] for row in rows] == [None, 0.3, 1, 0.3, 1]
+    for row in rows:
+        assert abs(row["arlfa"] - 60) < 3.5 * row["arlfa_error"]
+        assert row["send_rate"] <= (row["budget"] or 1) + 3.5 * row["send_rate_error"]
+
+
+def test_a_design_by_simulation_keeps_no_margin(compared):
+    assert row_of(compared[1], "local-cusum", 0.3)["arlfa"] == pytest.approx(60, rel=0.02)
+
+
+def test_all_see_the_same_readings(compared):
+    """Sending at random with chance 1 is CuSum, so not even the noise may differ."""
+    cusum, random = row_of(compared[1], "cusum", None), row_of(compared[1], "random", 1)
+    assert all(cusum[key] == random[key] for key in ("arlfa", "delay", "steady_state_delay"))
+
+
+def test_a_saved_design_has_its_rows_figures(compared):
+    folder, result = compared
+    exact = testbed.evaluate(folder / "designs" / "random-0.3.toml")
+    row = row_of(result, "random", 0.3)
+    assert exact.arlfa == pytest.approx(60, rel=2e-3)
+    assert abs(row["delay"] - exact.delay) < 3.5 * row["delay_error"]
+    assert Scenario.load(folder / "designs" / "local-cusum-0.3.toml").detector.threshold == pytest.approx(
+        row_of(result, "local-cusum", 0.3)["threshold"]
+    )
+
+
+def test_the_folder_has_the_table_and_the_page(compared):
+    folder, result = compared
+    with (folder / "compare.csv").open(encoding="utf-8") as file:
+        joules = [float(row["joules_per_slot"]) for row in csv.DictReader(file)]
+    assert joules == [row["joules_per_slot"] for row in result.rows]
+    assert json.loads((folder / "compare.json").read_text())["rows"] == result.rows
+    page = (folder / "compare.html").read_text(encoding="utf-8")
+    assert all(word in page for word in ("<svg", "packets", "bytes", "microjoules", "local-cusum"))
+
+
+@pytest.mark.parametrize(
+    ("options", "cure"),
+    [
+        ({"rate": 2}, "--rate must be"),
+        ({"rate": []}, "at least one"),
+        ({"arlfa": float("nan")}, "--arlfa must be"),
+        ({"arlfa": 1e9}, "too much to simulate"),
+        ({"schemes": ["cusum", "catchup"]}, "Did you mean 'catch-up'"),
+        ({"levels": 1}, "--levels"),
+        ({"trials": 5}, "--trials"),
+    ],
+)
+def test_a_bad_request_is_refused_before_any_work(options, cure, tmp_path):
+    with pytest.raises(InputError, match=cure):
+        testbed.compare("paper", out=tmp_path / "out", **options)
+    assert not (tmp_path / "out").exists()
+
+
+PLUGIN = """
+from testbed.core.schemes.ladder import Ladder, send_everything
+
+class Greedy(Ladder):
+    name = "greedy"
+
+    def __init__(self, sensors):
+        super().__init__([send_everything(sensors)])
+"""
+
+
+def test_a_scheme_that_cannot_keep_the_budget_gets_its_reason(cli, tmp_path):
+    (tmp_path / "greedy.py").write_text(PLUGIN)
+    words = ["--schemes", "censored,greedy", "--plugin", "greedy.py", "--arlfa", 30, "--trials", 100]
+    done = cli("compare", "paper", *words, "--runtime", "local")
+    assert [line.split()[0] for line in done.stdout.splitlines()[3:5]] == ["censored", "greedy"]
+    assert "failed" in done.stdout
+    assert "over the budget" in done.stderr
