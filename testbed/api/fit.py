@@ -132,7 +132,8 @@ def _comment(material: Material, recipe: Recipe) -> str:
     return (
         f"Fitted by `testbed fit` to {material.training} of {Path(material.file).name}, "
         f"for ARLFA {recipe.arlfa:g} at send rate {recipe.rate:g}.\n"
-        f"f1 is from {change}. With `whiten`, f0 and f1 are the laws of that filter's residuals."
+        f"f1 is from {change}. With `whiten`, f0 and f1 are the laws of that filter's residuals.\n"
+        "[change] is for simulated runs alone."
     )
 
 

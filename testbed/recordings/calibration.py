@@ -35,7 +35,7 @@ class Setting:
     level: float | None = None
     quiet_rate: float = 1.0
     extension: float = 0.0
-    """The part of the threshold that takes it from the longest ARLFA that was measured to the one asked for."""
+    """The part of the threshold that leads from the longest ARLFA measured to the one asked for."""
 
     def detector(self, both_ways: bool) -> dict[str, Any]:
         """As a scenario's [detector] table."""

@@ -48,8 +48,8 @@ def about_detector(training: Stretch, fit: Fit, holdout: Holdout | None, recipe:
     if fit.setting.threshold > 1.5 * fit.under_laws.threshold:
         yield (
             f"The training rows are much rougher than the fitted laws, so the threshold was raised from "
-            f"{fit.under_laws.threshold:.3g} to {fit.setting.threshold:.3g}, for every sensor. The roughest is "
-            f"{_roughest(fit)!r}: check that its rows are all quiet, or give it to --ignore."
+            f"{fit.under_laws.threshold:.3g} to {fit.setting.threshold:.3g}, for every sensor. "
+            f"The roughest is {_roughest(fit)!r}: check that it was quiet, or give it to --ignore."
         )
     if holdout is None:
         yield "Too few rows to hold any out for a check. Give more to --train, or name some in --holdout."

@@ -24,6 +24,8 @@ from testbed.scenario.model import Scenario
 HELD_OUT_SHARE = 0.25
 MOST_HELD_OUT_ROWS = 10_000
 FEWEST_ROWS_TO_SPLIT = 100
+CHANGE_SLOT = 100
+"""For `run`, which without a simulated change would wait for a false alarm."""
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ def fit_rows(names: Sequence[str], training: Floats, faulty: Floats | None, reci
     calibration = Calibration(network, both_ways, recipe.arlfa, recipe.rate)
     under_laws = calibration.under_laws()
     setting = calibration.on_rows(under_laws, Bootstrap(residuals, recipe.seed))
-    scenario = draft.replace(detector=setting.detector(both_ways))
+    scenario = draft.replace(detector=setting.detector(both_ways), change={"slot": CHANGE_SLOT})
     network = build_network(scenario, network.sensors)
     return Fit(scenario, network, list(names), channels, change, left_out, residuals, under_laws, setting)
 
