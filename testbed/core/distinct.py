@@ -1,13 +1,15 @@
 """Finding like sensors, so that one solution serves them all."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from testbed.core.arrays import Floats, Ints
 
 
-def distinct(columns: Iterable[Floats | Ints], size: int) -> tuple[Ints, Ints]:
+def distinct(columns: Iterable[NDArray[Any]], size: int) -> tuple[Ints, Ints]:
     """One row for each distinct row of the table, and for every row its place among those."""
     varying = [column for column in columns if size and (column != column[0]).any()]
     if not varying:
@@ -23,7 +25,7 @@ def distinct(columns: Iterable[Floats | Ints], size: int) -> tuple[Ints, Ints]:
     return order[starts], kind
 
 
-def rounded(values: Floats, bits: int) -> Floats:
+def rounded(values: Floats, bits: Ints | int) -> Floats:
     """`values` to `bits` significant binary digits."""
     mantissa, exponent = np.frexp(values)
     result: Floats = np.ldexp(np.round(mantissa * 2.0**bits), exponent - bits)

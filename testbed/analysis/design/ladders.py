@@ -23,7 +23,8 @@ from testbed.scenario.build import build_network
 from testbed.scenario.model import Scenario
 
 _MARGIN = 2e-4
-_ROUGH_ROUNDS = 3
+_CLOSE_ENOUGH = 1.02
+_ROUGH_ROUNDS = 5
 _EXACT_ROUNDS = 12
 
 
@@ -53,12 +54,7 @@ class Designer:
     def adaptive(self, strategies: int, resets: bool) -> Iterator[Tuned]:
         """The best CuSum-AC found with at most 2, 3, ... strategies. Each grows out of the one before."""
         plain = self._network(self._scenario({"scheme": "cusum", "threshold": 1.0}, None, []))
-        # A tight cap on packets or broadcasts can only be kept by making false alarms rarer still.
-        rarest = max(
-            self.targets.arlfa, 10 / (self.targets.rate or 1), 10 / (self.targets.feedback_rate or 1)
-        )
-        needed = ArlfaCurve(plain, rarest).threshold(log(rarest))
-        highest = 1.15 * (needed if needed > 0.002 else max(needed, self._typical_step))
+        highest = self._highest_threshold(plain)
         searches = [
             Search(Sketch(plain, sharing, highest, resets), self.targets) for sharing in self._sharings
         ]
@@ -82,22 +78,31 @@ class Designer:
         uneven = Sharing.by_price(self.scenario.sensors, self.sensors, self.targets.rate or 1)
         return [None, uneven] if uneven else [None]
 
-    @property
-    def _typical_step(self) -> float:
-        return min(float(np.sqrt(np.add(*self.sensors.laws.divergences()).sum())), 1.0)
+    def _highest_threshold(self, plain: Network) -> float:
+        """No design needs more. A tight cap on packets or broadcasts may need rarer false alarms."""
+        targets = self.targets
+        rarest = max(targets.arlfa, 10 / (targets.rate or 1), 10 / (targets.feedback_rate or 1))
+        one_step = float(np.sqrt(np.add(*self.sensors.laws.divergences()).sum()))
+        return min(1.1 * ArlfaCurve(plain, rarest).threshold(log(rarest)) + 1.5 * one_step, log(rarest) + 0.5)
 
     def _confirm(self, search: Search, plan: Plan) -> Tuned | None:
         """Correct the sketch by what the exact solver says of its plan, until that meets every target."""
         for _ in range(_ROUGH_ROUNDS):
             arlfa, delay, _, send, feedback = rough_figures(self._network(self._written(search, plan)))[:5]
-            search, plan = _corrected(search, plan, Outlook.of(delay, arlfa, send, feedback), _MARGIN)
+            earlier, truth = search.bias, Outlook.of(delay, arlfa, send, feedback)
+            search, plan = _corrected(search, plan, truth, _MARGIN)
+            if np.allclose(earlier[:2], search.bias[:2], rtol=0, atol=2 * _MARGIN):
+                break
+        met: list[Tuned] = []
         for attempt in range(_EXACT_ROUNDS):
             scenario = self._written(search, plan)
             found = solve(self._network(scenario))
             if self.targets.met_by(found):
-                return Tuned(scenario, found)
+                met.append(Tuned(scenario, found))
+            if met and (attempt >= 2 or met[-1].estimate.arlfa < _CLOSE_ENOUGH * self.targets.arlfa):
+                break
             search, plan = _corrected(search, plan, _at_worst(found), _MARGIN * 2**attempt)
-        return None
+        return min(met, key=lambda design: design.estimate.delay, default=None)
 
     def _written(self, search: Search, plan: Plan) -> Scenario:
         levels = [

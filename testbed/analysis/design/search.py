@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from math import log
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
@@ -57,12 +58,13 @@ class Search:
 
         count, deepest = len(plan.levels), -log(self._lowest_rate) / _RATE_SCALE
         bounds = np.array([(0.02, 1.0), *[_LEVEL_RATIOS] * count, *[(0.0, deepest)] * count])
+        within_targets: Any = {"type": "ineq", "fun": lambda point: self.spare(outlook(*point)) + self.bias}
         result = minimize(
             lambda point: outlook(*point).delay,
             np.clip(self._point(plan), *bounds.T),
             method="SLSQP",
             bounds=bounds.tolist(),
-            constraints={"type": "ineq", "fun": lambda point: self.spare(outlook(*point)) + self.bias},
+            constraints=within_targets,
             options={"maxiter": steps, "ftol": 2e-7, "eps": 1e-6},
         )
         found = self._plan(np.clip(np.nan_to_num(result.x), *bounds.T))

@@ -113,4 +113,4 @@ class Sketch:
         rates = self.sharing.each(mean) if self.sharing else np.full(len(sensors.ids), mean)
         slot = one_slot(Census(sensors, self._network.affected, sensors.laws.censor(rates)), self.highest, 0)
         mesh, ceiling = Mesh(self._nodes, np.zeros(_NODES, np.int64)), self._nodes[-1] * (1 + 1e-9)
-        return np.array([transitions(evidence, self._nodes, mesh, ceiling) for evidence in slot[:2]])  # type: ignore[arg-type]
+        return np.array([transitions(evidence, self._nodes, mesh, ceiling) for evidence in slot[:2]])

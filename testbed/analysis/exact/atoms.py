@@ -50,7 +50,13 @@ def merge(places: Floats, weights: Floats) -> tuple[Floats, Floats]:
 
 
 def _sum_over(crowds: Crowds, chosen: Mask, most: int) -> Atoms:
-    sensor, llr, _, before, after = (values[chosen] for values in crowds.cells)
+    cells = crowds.cells
+    sensor, llr, before, after = (
+        cells.sensor[chosen],
+        cells.llr[chosen],
+        cells.before[chosen],
+        cells.after[chosen],
+    )
     chances = np.array([before, np.where(crowds.affected[sensor], after, before), after])
     total = Atoms(np.zeros(1), np.ones((3, 1)))
     for crowd, count in enumerate(crowds.counts.tolist()):

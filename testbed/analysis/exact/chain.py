@@ -72,7 +72,7 @@ class Chain:
             law /= law.sum()
             if np.abs(law - previous).sum() < 1e-11:
                 break
-        return law
+        return np.asarray(law)
 
     def alarm_chance(self, horizon: int) -> float:
         """The chance of an alarm within `horizon` slots of state 0.

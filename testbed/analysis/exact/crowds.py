@@ -20,7 +20,7 @@ _CELLS_OF_FEW = 8
 
 
 class Crowds(NamedTuple):
-    """`cells.sensor` numbers the crowds. Each crowd's cells are the evidence of one member, silence included."""
+    """`cells.sensor` numbers the crowds. A crowd's cells are one member's evidence, silence included."""
 
     cells: Cells
     counts: Ints

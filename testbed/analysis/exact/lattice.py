@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from testbed.analysis.exact.crowds import Crowds
 from testbed.core.arrays import Floats, Ints, Mask
@@ -70,9 +71,7 @@ class Lattice:
         law = np.roll(np.fft.irfft(spectrum, self.size), -self.first)
         return np.where(np.abs(law) > noise, law, 0.0), float(np.log(totals) @ crowds.counts)
 
-    def _product(
-        self, cells: Floats, crowd: Ints, counts: Ints
-    ) -> np.ndarray[tuple[int], np.dtype[np.complex128]]:
+    def _product(self, cells: Floats, crowd: Ints, counts: Ints) -> NDArray[np.complex128]:
         order = np.argsort(crowd, kind="stable")
         bounds = np.searchsorted(crowd[order], np.arange(len(counts) + 1))
         product = np.ones(self.size // 2 + 1, complex)
@@ -89,10 +88,11 @@ class Lattice:
 
 def _chernoff_bound(crowds: Crowds, values: Floats, chances: Floats) -> float:
     """A level that the sum of the sensors' values all but never exceeds."""
-    crowd, values, chances = (v[chances > 1e-18] for v in (crowds.cells.sensor, values, chances))
+    matters = chances > 1e-18
+    crowd, values, chances = crowds.cells.sensor[matters], values[matters], chances[matters]
     top = np.full(len(crowds.counts), -np.inf)
     np.maximum.at(top, crowd, values)
-    means = np.bincount(crowd, chances * values)
+    means = np.bincount(crowd, chances * values).astype(float)
     spread = math.sqrt(np.bincount(crowd, chances * (values - means[crowd]) ** 2) @ crowds.counts)
     bound = float(top @ crowds.counts)
     for rate in 8 / max(spread, 1e-9 * abs(bound), 1e-300) / 3.0 ** np.arange(7):

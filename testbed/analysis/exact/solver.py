@@ -142,7 +142,7 @@ def _unsettled(figures: Floats, errors: Floats, tolerance: float) -> list[str]:
 
 
 def _effect_of_ties(rungs: Rungs, slots: Sequence[Slot], level: int, horizon: int | None) -> Floats:
-    """How far the figures jump if the statistic can land on a level or the threshold, where rounding decides."""
+    """How far the figures jump if the statistic can land exactly on a level or the threshold."""
     if not _has_heavy_atoms(slots):
         return np.zeros(len(_NAMES))
     sides = []
@@ -166,16 +166,15 @@ def _evaluation(
     notes = [f"{name} is too large to compute: it exceeds {longest:.0e} slots." for name in capped]
     errors = np.where(figures == longest, 0.0, errors)
     if unsettled := _unsettled(figures, errors, CONVERGED):
-        notes.append(
-            f"Not converged: {', '.join(unsettled)} may be off by more than {CONVERGED:.1%}. See the errors."
-        )
+        notes.append(f"Not converged: {', '.join(unsettled)} may be off by more than {CONVERGED:.1%}.")
     if tied:
         notes.append(
-            "The statistic can land exactly on the threshold or a level, where rounding decides what happens. "
-            "Move them slightly."
+            "The statistic can land exactly on the threshold or a level, where rounding decides what "
+            "happens. Move them slightly."
         )
-    values = {name: float(value) for name, value in zip(_NAMES, figures, strict=True)}
-    values |= {f"{name}_error": float(error) for name, error in zip(_NAMES, errors, strict=True)}
+    # Ten digits are more than any is good for, and a rate of 0.1 is not shown as a hair over its budget.
+    values = {name: float(f"{value:.10g}") for name, value in zip(_NAMES, figures, strict=True)}
+    values |= {f"{name}_error": float(f"{error:.3g}") for name, error in zip(_NAMES, errors, strict=True)}
     if not horizon:
         del values["false_alarm_chance"], values["false_alarm_chance_error"]
     return Evaluation(

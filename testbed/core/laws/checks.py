@@ -66,7 +66,7 @@ class Checks:
                 "the other all but rules out. Choose laws with the same support and comparable tails.",
             )
         self._require(
-            (shapes.divergences > _INDISTINGUISHABLE).all(axis=0)[shapes.kind],
+            np.minimum(*shapes.divergences)[shapes.kind] > _INDISTINGUISHABLE,
             "f1 equals f0, so there is no change to detect. Give f1 the law that follows the change.",
         )
 
@@ -101,14 +101,14 @@ def _tails_converge(pair: Pair) -> Mask:
     """Whether each divergence's integrand dies away in both tails: shaped (2, n).
 
     A tail of chance p adds at least p times the ratio there. If that does not shrink as p goes from
-    1e-9 to 1e-14, the integral diverges. For a discrete pair the ratio must simply be finite.
+    1e-9 to 1e-14, the integral diverges.
     """
     if pair.discrete:
-        return np.ones((2, pair.size), bool)
+        return _sums_converge(pair)
     from scipy.special import ndtr
 
     scores = np.array([-6.0, 6.0, -7.6, 7.6])
-    body = np.linspace(-5, 5, 41)
+    body = np.linspace(-5, 5, 40)  # misses the median, where a density may touch 0
     verdicts = []
     for sign, law in ((1, pair.after), (-1, pair.before)):
         z = np.clip(law.quantiles(np.append(scores, body), pair.size), *pair.interior())
@@ -118,3 +118,14 @@ def _tails_converge(pair: Pair) -> Mask:
         underflowed = (llr[2:4] >= LARGEST_LLR) & (weight[:2] < 1e-5)
         verdicts.append(~(diverges & ~underflowed).any(axis=0) & ~(llr[4:] >= LARGEST_LLR).any(axis=0))
     return np.array(verdicts)
+
+
+def _sums_converge(pair: Pair) -> Mask:
+    """The same for discrete laws, where the values near k add about k times the term at k."""
+    counts = np.array([[2.0**30], [2.0**40]])
+    if hasattr(pair.before.dist, "xk") or np.isfinite(pair.before.support(pair.size)[1]).all():
+        return np.ones((2, pair.size), bool)
+    before, after = pair.before.log_density(counts), pair.after.log_density(counts)
+    gaps = np.nan_to_num(after - before, nan=0, posinf=0, neginf=0)
+    weights = counts * np.exp([after, before]) * np.array([gaps, -gaps])
+    return np.asarray(~((weights[:, 1] > 0.95 * weights[:, 0]) & (weights[:, 1] > 1e-10)))

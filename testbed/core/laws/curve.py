@@ -71,8 +71,7 @@ class Curve:
             v.reshape(len(rates), -1) for v in (llr + offsets, before * weights[..., ::-1], after * weights)
         ]
         order = np.argsort(sliced[0], axis=1, kind="stable")
-        llr, before, after = (np.take_along_axis(values, order, 1) for values in sliced)
-        return share_sent_below(llr, before, after, rates)
+        return share_sent_below(np.array([np.take_along_axis(values, order, 1) for values in sliced]), rates)
 
     def cut(self, chance: Floats) -> Cut:
         """An atom can only lie at a node's ratio. Between two of those, the ratio's cdf is smooth."""
@@ -96,6 +95,7 @@ class Curve:
             llr[smooth] - TIE,
             at_under[0, smooth] - chance[smooth],
             mass[0, smooth] - chance[smooth],
+            small=1e-11 * np.minimum(chance, 1 - chance)[smooth] + 2e-16,
         )
         mass += share * (at_over - mass)
         tie = np.full(len(rows), TIE)
@@ -138,6 +138,7 @@ class Curve:
             right,
             self.llr[sensor, cell] - level,
             self.llr[sensor, cell + 1] - level,
+            small=1e-12 * np.minimum(np.abs(self.llr[sensor, cell + 1] - self.llr[sensor, cell]), 1e-2),
         )
         medians = self.medians[:, sensor]
         tails = np.nan_to_num([pair.before.tail(z, medians[0]), pair.after.tail(z, medians[1])])

@@ -8,7 +8,8 @@ import numpy as np
 from testbed.core.arrays import Floats, Ints
 from testbed.core.distinct import rounded
 from testbed.core.laws.counts import BinomialPair, PoissonPair
-from testbed.core.laws.law import Law
+from testbed.core.laws.law import Law, is_discrete
+from testbed.core.laws.listed import ListedPair
 from testbed.core.laws.marginal import Marginal
 from testbed.core.laws.pair import Pair
 from testbed.core.laws.tuned import GammaPair, LaplacePair, NormalPair
@@ -51,7 +52,8 @@ class Family(NamedTuple):
         relative["loc"] = rounded((after["loc"] - loc) / scale, 46)
         if "scale" in relative:
             relative["scale"] = rounded(after["scale"] / scale, 46)
-        kind = _TUNED.get(before.dist, Pair) if before.dist == after.dist else Pair
+        kind = _TUNED.get(before.dist) if before.dist == after.dist else None
+        kind = kind or (ListedPair if is_discrete(before.dist) else Pair)
         return kind(loc, scale, Marginal(before.dist, shapes), Marginal(after.dist, relative))
 
 

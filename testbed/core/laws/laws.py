@@ -97,7 +97,7 @@ class Laws:
         return readings
 
     def llr(self, readings: Floats) -> Floats:
-        """ln f1/f0, for readings shaped (..., size). NaN for one that is missing or that neither law allows."""
+        """ln f1/f0 of readings shaped (..., size). NaN for one that is missing, or fits neither law."""
         if readings.shape[-1] != self.size:
             raise ValueError(f"Expected readings of {self.size} sensors, not of {readings.shape[-1]}.")
         rows = np.asarray(readings, float).reshape(-1, max(self.size, 1))
@@ -125,7 +125,7 @@ class Laws:
         return result
 
     def censor(self, rates: Floats) -> Strategy:
-        """ψ* for each sensor: of the rules that send at its rate under f0, the one that keeps most evidence."""
+        """ψ* for each sensor: of the rules that send at its rate under f0, the most informative."""
         rows = np.empty((len(fields(Strategy)), self.size))
         with far_tails():
             for block in self._blocks:
@@ -142,7 +142,7 @@ class Laws:
         return joined(parts)
 
     def quiet_readings(self, strategy: Strategy) -> QuietReadings:
-        """`strategy` in terms of readings, for a sensor that cannot compute ratios. Sorted by sensor, then reading."""
+        """`strategy` for a sensor that cannot compute ratios. Sorted by sensor, then by reading."""
         parts = []
         with far_tails():
             for block in self._blocks:

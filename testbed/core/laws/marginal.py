@@ -11,6 +11,7 @@ import numpy as np
 from testbed.core.arrays import Floats, Ints, Mask
 from testbed.core.distinct import distinct
 from testbed.core.laws.law import is_discrete, scipy_distribution
+from testbed.core.laws.roots import find_roots
 
 
 @contextmanager
@@ -54,10 +55,40 @@ class Marginal:
         return self._call("sf", x)
 
     def ppf(self, chance: Floats) -> Floats:
-        return self._call("ppf", chance)
+        return self._call("ppf", chance) if self._has_inverse else self._invert(chance, upper=False)
 
     def isf(self, chance: Floats) -> Floats:
-        return self._call("isf", chance)
+        return self._call("isf", chance) if self._has_inverse else self._invert(chance, upper=True)
+
+    @property
+    def _has_inverse(self) -> bool:
+        """False for the continuous laws that scipy inverts by a search in Python for each reading."""
+        if self.dist == "norm" or is_discrete(self.dist):
+            return True
+        inverse = getattr(type(scipy_distribution(self.dist)), "_ppf", None)
+        return getattr(inverse, "__qualname__", "") != "rv_generic._ppf"
+
+    def _invert(self, chance: Floats, upper: bool) -> Floats:
+        """Bracket all the quantiles, in strides that grow away from `loc`, then close in on them together."""
+        law = self.take(np.broadcast_to(np.arange(chance.shape[-1]), chance.shape).ravel())
+        wanted, every = chance.ravel(), np.arange(chance.size)
+
+        def excess(x: Floats, rows: Ints) -> Floats:
+            return wanted[rows] - law.take(rows).sf(x) if upper else law.take(rows).cdf(x) - wanted[rows]
+
+        low, high = law.support(chance.size)
+        near = np.clip(law.parameters.get("loc", 0.0), low, high)
+        at_near = excess(near, every)
+        stride = np.where(at_near < 0, 1.0, -1.0) * law.parameters.get("scale", 1.0)
+        far, at_far, rows = near.copy(), at_near.copy(), every
+        for _ in range(64):
+            near[rows], at_near[rows] = far[rows], at_far[rows]
+            far[rows] = np.clip(near[rows] + stride[rows], low[rows], high[rows])
+            at_far[rows] = excess(far[rows], rows)
+            stride *= 2
+            if not len(rows := rows[at_far[rows] * at_near[rows] > 0]):
+                break
+        return find_roots(excess, near, far, at_near, at_far, 1e-12 * wanted).reshape(chance.shape)
 
     def quantiles(self, scores: Floats, size: int) -> Floats:
         """The readings as far out as the normal `scores` are, shaped (len(scores), size)."""
@@ -70,7 +101,9 @@ class Marginal:
         points = np.empty_like(chances)
         points[scores <= 0] = standard.ppf(chances[scores <= 0])
         points[scores > 0] = standard.isf(chances[scores > 0])
-        return points[:, kind] * self.parameters.get("scale", 1.0) + self.parameters.get("loc", 0.0)
+        return np.asarray(
+            points[:, kind] * self.parameters.get("scale", 1.0) + self.parameters.get("loc", 0.0)
+        )
 
     def tail(self, x: Floats, median: Floats) -> Floats:
         """The cdf, less 1 above the median: differences of it keep their digits in both tails."""

@@ -14,7 +14,7 @@ _DEPTH = 8
 def place_nodes(pair: Pair, detail: int) -> tuple[Floats, Floats, Floats]:
     """The nodes and their ratios, shaped (n, K), and the two laws' medians. K grows with `detail`."""
     steps = 5 * _DEPTH * detail
-    scores = np.arange(-steps, steps + 1) * (_DEPTH / steps)
+    scores = np.arange(-steps, steps + 1, dtype=np.float64) * (_DEPTH / steps)
     before = pair.before.quantiles(scores, pair.size)
     # Staggered, so that a tiny shift does not put the nodes in pairs. Many laws have a kink at the median.
     after = pair.after.quantiles(np.append((scores[1:] + scores[:-1]) / 2, 0.0), pair.size)
@@ -52,7 +52,12 @@ def _with_turns(pair: Pair, z: Floats, llr: Floats) -> tuple[Floats, Floats]:
     if not len(row):
         return z, llr
     sign, turning = np.sign(rise[row, node] - rise[row, node + 1]), pair.take(row)
-    peak = find_peaks(lambda points: sign * turning.llr(points), z[row, node], z[row, node + 2])
+
+    def heights(points: Floats) -> Floats:
+        signed = sign * turning.llr(points)
+        return np.where(signed < LARGEST_LLR, signed, np.nan)  # stop just short of a pole
+
+    peak = find_peaks(heights, z[row, node], z[row, node + 2])
     height = turning.llr(peak[None])[0]
     better = (sign * (height - llr[row, node + 1]) > TIE) & (np.abs(height) < LARGEST_LLR)
     z[row[better], node[better] + 1], llr[row[better], node[better] + 1] = peak[better], height[better]

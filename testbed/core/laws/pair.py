@@ -89,7 +89,7 @@ class Pair:
         return None
 
     def bulk(self) -> tuple[Floats, Floats] | None:
-        """For a discrete family, the first and last z with any chance to speak of, if a formula gives them."""
+        """For a discrete family, the first and last z that matter, if a formula gives them."""
         return None
 
     def has_shortcut(self) -> Mask:

@@ -1,12 +1,13 @@
 """The log-likelihood ratio of discrete pairs, listed value by value."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from testbed.core.arrays import Floats, Ints
-from testbed.core.laws.cells import TIE, Cells, Cut, QuietReadings
+from testbed.core.laws.cells import LARGEST_LLR, TIE, Cells, Cut, QuietReadings
 from testbed.core.laws.pair import Pair
 from testbed.core.laws.window import share_sent_below
 from testbed.core.strategy import Strategy
@@ -69,17 +70,18 @@ class Points:
             )
         listed = _listed_values(pair)
         z = first + (np.arange(count) if listed is None else listed)[:, None]
-        llr, log_before = pair.llr(z).T, pair.before.log_density(z).T
+        llr, log_before = (np.ascontiguousarray(v.T) for v in (pair.llr(z), pair.before.log_density(z)))
         before = np.exp(log_before)
         after = np.exp(np.where(np.abs(llr) < 1e6, log_before + llr, -np.inf))
         if len(extreme := np.flatnonzero((np.abs(llr) >= 1e6).any(axis=1))):
             after[extreme] = np.exp(pair.after.take(extreme).log_density(z[:, extreme]).T)
+        underflowed = (np.abs(llr) == LARGEST_LLR) & (before + after < 1e-15)
+        before[underflowed] = after[underflowed] = 0
         lumped = np.zeros((pair.size, 2))
         if count >= MOST_POINTS // 2:
             for mass, law in ((after, pair.after), (before, pair.before)):
                 lumped = np.column_stack([law.cdf(z[0] - 1), law.sf(z[-1])])
                 mass[:, [0, -1]] += lumped
-        before, after = (np.ascontiguousarray(mass) for mass in (before, after))
         return cls(pair, z.T, llr, before / before.sum(1)[:, None], after / after.sum(1)[:, None], lumped)
 
     def cells(self) -> Cells:
@@ -89,14 +91,19 @@ class Points:
         chance = self._send_chance(strategy)
         return self._cells(self.before * chance, self.after * chance)
 
-    def share_sent_below(self, rates: Floats) -> Floats:
+    @cached_property
+    def _ranked(self) -> tuple[Ints, Floats]:
+        """The order of the ratios, and in that order the ratios with their chances under f0 and f1."""
         order = np.argsort(self.llr, axis=1, kind="stable")
-        llr, before, after = (np.take_along_axis(v, order, 1) for v in (self.llr, self.before, self.after))
-        return share_sent_below(np.nan_to_num(llr), before, after, rates)
+        flat = order + order.shape[1] * np.arange(len(order))[:, None]
+        return order, np.array([np.take(v, flat) for v in (np.nan_to_num(self.llr), self.before, self.after)])
+
+    def share_sent_below(self, rates: Floats) -> Floats:
+        return share_sent_below(self._ranked[1], rates)
 
     def cut(self, chance: Floats) -> Cut:
-        rows, order = np.arange(len(chance)), np.argsort(self.llr, axis=1, kind="stable")
-        reached = np.cumsum(np.take_along_axis(self.before, order, 1), axis=1)
+        rows, (order, ranked) = np.arange(len(chance)), self._ranked
+        reached = np.cumsum(ranked[1], axis=1)
         point = order[rows, np.argmax(reached >= np.minimum(chance, reached[:, -1])[:, None], axis=1)]
         if ((point[:, None] == [0, order.shape[1] - 1]) & (self.lumped > 1e-9)).any():
             raise ScenarioError(
@@ -106,9 +113,7 @@ class Points:
         llr = self.llr[rows, point]
         under, at = self.llr < llr[:, None] - TIE, np.abs(self.llr - llr[:, None]) <= TIE
         under0, at0, under1, at1 = (
-            np.ascontiguousarray(mass * part).sum(axis=1)
-            for mass in (self.before, self.after)
-            for part in (under, at)
+            (mass * part).sum(axis=1) for mass in (self.before, self.after) for part in (under, at)
         )
         share = np.clip(np.nan_to_num((chance - under0) / at0), 0, 1)
         share = np.where(np.abs(share - np.round(share)) * at0 < 1e-15, np.round(share), share)

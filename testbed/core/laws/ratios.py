@@ -58,15 +58,28 @@ def laplace(readings: Floats, table: Floats, out: Floats) -> None:
 
 
 @compiled
+def _fits_gamma(reading: float, z: float, least_shape: float) -> bool:
+    return (abs(reading) < np.inf) & ((z > 0) | ((z == 0) & (least_shape <= 1)))
+
+
+@compiled
+def gamma_scale(readings: Floats, table: Floats, out: Floats) -> None:
+    """`gamma` where no shape changes. It takes no logarithm, and gives the same bits."""
+    for row in range(len(readings)):
+        for m in range(readings.shape[1]):
+            z = _standard(readings[row, m], table[0, m], table[1, m])
+            out[row, m] = _finished(
+                table[2, m] + table[3, m] * z, _fits_gamma(readings[row, m], z, table[5, m])
+            )
+
+
+@compiled
 def gamma(readings: Floats, table: Floats, out: Floats) -> None:
     for row in range(len(readings)):
         for m in range(readings.shape[1]):
-            x, power, least_shape = readings[row, m], table[4, m], table[5, m]
-            z = _standard(x, table[0, m], table[1, m])
-            llr = table[2, m] + table[3, m] * z
-            if power != 0:
-                llr += power * math.log(max(z, 1e-300))
-            out[row, m] = _finished(llr, abs(x) < np.inf and (z > 0 or (z == 0 and least_shape <= 1)))
+            z = _standard(readings[row, m], table[0, m], table[1, m])
+            llr = table[2, m] + table[3, m] * z + table[4, m] * math.log(max(z, 1e-300))
+            out[row, m] = _finished(llr, _fits_gamma(readings[row, m], z, table[5, m]))
 
 
 @compiled

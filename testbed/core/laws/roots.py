@@ -14,8 +14,11 @@ Batch = Callable[[Floats, Ints], Floats]
 """Takes a point for each of the numbered searches."""
 
 
-def find_roots(function: Batch, a: Floats, b: Floats, at_a: Floats, at_b: Floats) -> Floats:
-    """Where each function changes sign between `a` and `b`, by Chandrupatla's method."""
+def find_roots(
+    function: Batch, a: Floats, b: Floats, at_a: Floats, at_b: Floats, small: Floats | float = 0.0
+) -> Floats:
+    """Where each function changes sign between `a` and `b`, or is `small`, by Chandrupatla's method."""
+    small = np.broadcast_to(small, a.shape)
     roots = np.where(np.abs(at_a) < np.abs(at_b), a, b)
     searches = np.arange(len(a))
     floor = 1e-14 * np.abs(b - a)
@@ -32,7 +35,7 @@ def find_roots(function: Batch, a: Floats, b: Floats, at_a: Floats, at_b: Floats
         roots[searches] = np.where(np.abs(at_b) < np.abs(at_a), b, a)
         margin = (4e-16 * np.abs(a) + floor[searches]) / np.abs(b - a)
         step = np.clip(_interpolated(a, b, c, at_a, at_b, at_c), margin, 1 - margin)
-        go_on = (margin < 0.5) & (at_a != 0)
+        go_on = (margin < 0.5) & (np.abs(at_a) > small[searches])
         searches, a, b, at_a, at_b, step = (v[go_on] for v in (searches, a, b, at_a, at_b, step))
     return roots
 
@@ -54,4 +57,4 @@ def find_peaks(function: Callable[[Floats], Floats], a: Floats, b: Floats) -> Fl
         points = a + places * (b - a)
         best = points[np.argmax(np.nan_to_num(function(points), nan=-np.inf), axis=0), searches]
         a, b = best - (b - a) / 8, best + (b - a) / 8
-    return (a + b) / 2
+    return np.asarray(best)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from testbed.core.arrays import Floats, Ints
+from testbed.core.arrays import Floats, Ints, Mask
 from testbed.core.distinct import distinct
 from testbed.core.laws.cells import LARGEST_LLR, Cells, Cut, QuietReadings, joined, quiet_between
 from testbed.core.laws.curve import Curve
@@ -21,6 +21,10 @@ _MOST_CURVES_KEPT = 20_000
 
 _SEND_EVERYTHING = np.array([[2 * LARGEST_LLR], [2 * LARGEST_LLR], [0], [1], [1], [0], [0]])
 """As the fields of a `Strategy`. Its window lies above every ratio, so it needs no coins."""
+
+_BELOW_ALL = np.array([[-LARGEST_LLR], [0], [0], [0], [0]])
+_ABOVE_ALL = np.array([[LARGEST_LLR], [0], [1], [1], [1]])
+"""The ends of an open window, as the fields of a `Cut`."""
 
 Table = Curve | Points
 
@@ -45,7 +49,7 @@ class Shapes:
         if not len(shapes):
             return
         if self.pair.discrete:
-            first, counts = (values[shapes] for values in self._extent)
+            first, counts = self._extent[0][shapes], self._extent[1][shapes]
             for count in np.unique(counts).tolist():
                 for rows in _batches(np.flatnonzero(counts == count), _POINTS_AT_ONCE // count):
                     yield rows, Points.tabulate(self.pair.take(shapes[rows]), first[rows], count)
@@ -126,9 +130,12 @@ def _coarse_shares(pair: Pair, rates: Floats) -> Floats:
 
 def _window(source: Table | Pair, share_below: Floats, rates: Floats) -> Floats:
     """The strategy that sends `share_below` of its packets from below its window, and the rest from above."""
-    bottom, top = share_below == 0, share_below == 1
-    low = source.cut(np.where(bottom, 0.5, share_below * rates))
-    high = source.cut(np.where(top, 0.5, 1 - (1 - share_below) * rates))
-    low = Cut(*np.where(bottom, np.array([[-LARGEST_LLR], [0], [0], [0], [0]]), low))
-    high = Cut(*np.where(top, np.array([[LARGEST_LLR], [0], [1], [1], [1]]), high))
+    low = _end(source, share_below * rates, share_below == 0, _BELOW_ALL)
+    high = _end(source, 1 - (1 - share_below) * rates, share_below == 1, _ABOVE_ALL)
     return _as_rows(quiet_between(low, high))
+
+
+def _end(source: Table | Pair, chance: Floats, is_open: Mask, beyond: Floats) -> Cut:
+    if is_open.all():
+        return Cut(*np.repeat(beyond, len(chance), axis=1))
+    return Cut(*np.where(is_open, beyond, source.cut(np.where(is_open, 0.5, chance))))

@@ -13,7 +13,7 @@ from testbed.core.laws.marginal import Marginal
 from testbed.core.laws.pair import Pair
 from testbed.core.laws.roots import find_roots
 
-COARSE_BITS = 5
+_COARSE_BITS = 5
 
 Sampler = tuple[Callable[[Keys, Ints, Mask, Floats, Floats], None], Floats]
 Ratio = tuple[Callable[[Floats, Floats, Floats], None], Floats]
@@ -99,14 +99,15 @@ def _cut_parabola(after: Marginal, chance: Floats) -> tuple[Floats, Floats]:
 
         least, most = np.maximum(vertex, -ndtri(outside) - 1e-9)[rows], near[rows] + 1e-9
         every = np.arange(len(rows))
-        near[rows] = find_roots(excess, least, most, excess(least, every), excess(most, every))
+        near[rows] = find_roots(excess, least, most, excess(least, every), excess(most, every), 1e-14)
     z, mirror = side * near, side * (2 * vertex - near)
     return z, after.cdf(z) + np.where(widens, -after.cdf(mirror), after.sf(mirror))
 
 
 def normal_shapes(shift: Floats, spread: Floats) -> NormalPair:
     """Standard normal pairs, on a coarse grid of shapes."""
-    shift, spread = rounded(np.abs(shift), COARSE_BITS), np.exp(rounded(np.log(spread), COARSE_BITS))
+    bits = _COARSE_BITS - ((shift != 0) & (spread != 1))  # a grid in two directions has many more points
+    shift, spread = rounded(np.abs(shift), bits), np.exp(rounded(np.log(spread), bits))
     after = Marginal("norm", {"loc": shift, "scale": spread})
     return NormalPair(np.zeros(len(shift)), np.ones(len(shift)), Marginal("norm", {}), after)
 
@@ -141,9 +142,9 @@ class GammaPair(TunedPair):
 
     @cached_property
     def ratio(self) -> Ratio:
-        return ratios.gamma, np.array(
-            [self.loc, 1 / self.scale, *self._coefficients(), np.minimum(self.before["a"], self.after["a"])]
-        )
+        old, new = self.before["a"], self.after["a"]
+        kernel = ratios.gamma_scale if (old == new).all() else ratios.gamma
+        return kernel, np.array([self.loc, 1 / self.scale, *self._coefficients(), np.minimum(old, new)])
 
     def _coefficients(self) -> tuple[Floats, Floats, Floats]:
         """Of 1, z and ln z."""
@@ -166,9 +167,9 @@ class GammaPair(TunedPair):
         return monotone
 
     def coarse(self) -> Pair:
-        old = rounded(self.before["a"], COARSE_BITS)
-        new = old * np.exp(rounded(np.log(self.after["a"] / self.before["a"]), COARSE_BITS))
-        spread = np.exp(rounded(np.log(self.after["scale"]), COARSE_BITS))
+        old = rounded(self.before["a"], _COARSE_BITS - 1)
+        new = old * np.exp(rounded(np.log(self.after["a"] / self.before["a"]), _COARSE_BITS))
+        spread = np.exp(rounded(np.log(self.after["scale"]), _COARSE_BITS))
         after = Marginal("gamma", {"a": new, "scale": spread})
         return GammaPair(self.loc, self.scale, Marginal("gamma", {"a": old}), after)
 

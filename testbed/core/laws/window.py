@@ -9,8 +9,12 @@ from testbed.core.compiled import compiled
 from testbed.core.laws.cells import information
 
 
-def share_sent_below(llr: Floats, before: Floats, after: Floats, rates: Floats) -> Floats:
-    """For each row of atoms in rising order, the share of the packets that come from below the window."""
+def share_sent_below(atoms: Floats, rates: Floats) -> Floats:
+    """For each sensor, the share of its packets that come from below the window.
+
+    `atoms` holds rising ratios and their chances under f0 and f1, shaped (3, sensors, K).
+    """
+    llr, before, after = atoms
     shares = np.empty(len(rates))
     _slide(before, after - before, information(llr, before, after), np.ascontiguousarray(rates), shares)
     return shares
