@@ -47,5 +47,5 @@ def run(
         progress=progress,
     )
     loaded = as_scenario(scenario, seed)
-    check_scenario_fits(loaded)
+    check_scenario_fits(loaded, beside_actors=runtime == "ray" and address is None)
     return drive(loaded, build_network(loaded), options, lambda result: result, slots)

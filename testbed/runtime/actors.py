@@ -58,13 +58,16 @@ class _Actor:
     def ping(self) -> None:
         pass
 
-    def load(self, pickled_role: bytes, snapshot: Memory | None, secret: bytes) -> str:
-        """Take up a role afresh, and say on which node."""
+    def load(self, pickled_role: bytes, snapshot: Memory | None, secret: bytes, warm: bool = True) -> None:
+        """Take up a role afresh."""
         self._role, self._secret = pickle.loads(pickled_role), secret
-        self._role.warm_up()
         if snapshot:
             self._role.restore(snapshot)
-        return ray.get_runtime_context().get_node_id()
+        if warm:
+            self.warm_up()
+
+    def warm_up(self) -> None:
+        self._role.warm_up()
 
     def listen(self) -> Address:
         host = ray.util.get_node_ip_address()  # type: ignore[no-untyped-call]

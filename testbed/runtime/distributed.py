@@ -32,6 +32,9 @@ Value = TypeVar("Value")
 MOST_ATTEMPTS = 4
 """How often one step is tried, with lost actors replaced in between, before the run is given up."""
 
+MOST_BYTES_UNDER_WAY = 64 * 2**20
+"""Ray's object store never gives back memory that it has once used, so large roles go one at a time."""
+
 
 class RayCarrier(Carrier):
     """Random numbers are addressed by slot, so going back to a snapshot and on again changes nothing."""
@@ -100,16 +103,23 @@ class RayCarrier(Carrier):
         )
 
     def _catch_up(self) -> None:
-        troupe, secret = self.troupe, secrets.token_bytes(32)
-        loading = {
-            seat: troupe.actors[seat].load.remote(self._pickle(seat), self._snapshots.get(seat.name), secret)
-            for seat in troupe.seats
-        }
-        troupe.nodes |= troupe.results(loading)
+        self._hand_out_roles()
+        self.troupe.call("warm_up")
         self._connect()
         for leg in self._legs_since:
             self._run(leg)
         self._in_step = True
+
+    def _hand_out_roles(self) -> None:
+        troupe, secret = self.troupe, secrets.token_bytes(32)
+        loading, under_way = {}, 0
+        for seat in troupe.seats:
+            role, snapshot = self._pickle(seat), self._snapshots.get(seat.name)
+            loading[seat] = troupe.actors[seat].load.remote(role, snapshot, secret, warm=False)
+            under_way += len(role)
+            if under_way > MOST_BYTES_UNDER_WAY or seat == troupe.seats[-1]:
+                troupe.results(loading)
+                loading, under_way = {}, 0
 
     def _connect(self) -> None:
         troupe, actors, nodes = self.troupe, self.troupe.actors, self.troupe.nodes
@@ -140,14 +150,15 @@ class RayCarrier(Carrier):
 
     def _pickle(self, seat: Seat) -> bytes:
         role = self.layout.cast(seat, self.network)
-        role.warm_up()  # on first use, compile once here and not in every actor at the same time
         try:
-            return bytes(cloudpickle.dumps(role))  # type: ignore[no-untyped-call]
+            pickled: bytes = cloudpickle.dumps(role)  # type: ignore[no-untyped-call]
         except (TypeError, PicklingError) as error:
             raise RunError(
                 f"The laws cannot be sent to Ray actors: {error}. "
                 "Keep only data on them, or use --runtime local."
             ) from error
+        role.warm_up()  # on first use, compile once here and not in every actor at the same time
+        return pickled
 
 
 @contextmanager
