@@ -1,5 +1,6 @@
 """`testbed serve`."""
 
+import gc
 import logging
 import os
 import signal
@@ -80,6 +81,7 @@ def command(
     ) as server:
         for number in (signal.SIGINT, signal.SIGTERM):  # Ray's start-up may have put in its own
             signal.signal(number, lambda *_: asked_to_stop.set())
+        gc.freeze()  # Otherwise a full collection walks all of SciPy, and holds a slot up for 50 ms.
         if as_json:
             print_json({"address": server.address, "metrics_address": server.metrics_address})
         else:

@@ -108,8 +108,13 @@ class Attachment:
 
     async def _next(self) -> wire.AttachRequest | None:
         data = await self._context.read()
+        if data is grpc.aio.EOF:
+            return None
+        if len(data) > limits.MESSAGE_BYTES:
+            cure = f"Split it into batches of at most {limits.MESSAGE_BYTES:,} bytes."
+            raise Refusal("RESOURCE_EXHAUSTED", f"A message has {len(data):,} bytes. {cure}")
         try:
-            return None if data is grpc.aio.EOF else wire.AttachRequest.FromString(data)
+            return wire.AttachRequest.FromString(data)
         except DecodeError:
             raise Refusal("INVALID_ARGUMENT", "That is no AttachRequest. Check your .proto files.") from None
 
@@ -117,6 +122,8 @@ class Attachment:
         try:
             while (request := await self._next()) is not None:
                 self._hub.receive(session, request)
+                if session.outbox:
+                    await asyncio.sleep(0)  # The answer should leave before the next read is set up.
             await asyncio.sleep(_CANCELLATION_SECONDS)
             self._hub.finish(session)
         except Refusal as refusal:

@@ -34,7 +34,12 @@ class Detector:
         self._journal = Journal(network.scheme.strategies)
         self._bank: SensorBank | None = None
         """Judges for sources that send every reading. It is made when the first one does."""
-        network.sensors.laws.llr(np.zeros((1, network.size)))  # loads compiled code before anyone waits
+
+    @classmethod
+    def warm(cls, network: Network) -> "Detector":
+        """A fresh one, after a throwaway has loaded the compiled code, so that no client waits for that."""
+        cls(network).close(Intake(1, []))
+        return cls(network)
 
     def close(self, intake: Intake) -> Alarm | None:
         """Weigh the next slot, and leave the outcome in `last`."""

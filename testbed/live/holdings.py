@@ -9,6 +9,7 @@ from testbed.core.arrays import Ints
 from testbed.core.roster import Roster
 from testbed.live.ranges import unknown_sensor
 from testbed.live.refusal import Refusal
+from testbed.live.samples import Senders
 from testbed.live.source import Claim, Source
 
 NOBODY = 0
@@ -61,13 +62,15 @@ class Holdings:
         self._holder[source.claim.ids] = NOBODY
         self.held -= source.claim.ids.size
 
-    def check(self, source: Source, ids: Ints) -> None:
+    def check(self, source: Source, ids: Senders) -> None:
         """Refuse samples for the ascending `ids` unless `source` holds them all."""
-        if not ids.size:
+        if not len(ids):
             return
         if ids[-1] >= self._holder.size:
             raise unknown_sensor(self._roster, int(ids[-1]))
-        if np.count_nonzero(foreign := self._holder[ids] != source.number):
+        if isinstance(ids, list) and all(self._holder.item(sensor) == source.number for sensor in ids):
+            return
+        if (foreign := self._holder[ids] != source.number).any():
             sensor = int(ids[foreign.argmax()])
             raise Refusal(
                 "PERMISSION_DENIED",

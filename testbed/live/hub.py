@@ -51,7 +51,7 @@ class Session:
 class Hub:
     def __init__(self, network: Network, timing: Timing, store: Store) -> None:
         self.network, self.store = network, store
-        self.detector = Detector(network)
+        self.detector = Detector.warm(network)
         self.lineage = Lineage()
         try:
             counts = self._recover()
@@ -116,7 +116,9 @@ class Hub:
             return
         new = self.open.receive(session.source, request, time.monotonic())
         if new and (sent_at := request.batch.sent_at_ns):
-            self.detector.meters.latency.add((time.time_ns() - sent_at) / 1e6, new)
+            self.detector.meters.latency.add(
+                (time.time_ns() - sent_at) / 1e6, min(new, len(request.batch.sensors))
+            )
         self._advance()
 
     def finish(self, session: Session) -> None:

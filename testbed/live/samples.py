@@ -2,6 +2,7 @@
 
 from collections.abc import Container
 from itertools import accumulate, compress
+from math import isfinite
 
 import numpy as np
 
@@ -9,7 +10,13 @@ from testbed.core.arrays import Ints
 from testbed.core.scheme import Payload
 from testbed.live.limits import LARGEST_STATISTIC
 from testbed.live.refusal import Refusal
+from testbed.network.codec import column
 from testbed.v1.messages_pb2 import CensoredSample, SampleBatch
+
+Senders = list[int] | Ints
+"""Ascending sensor numbers. A few are a list, which is quicker to make and to check than an array."""
+
+_FEW = 32
 
 
 def _invalid(message: str) -> Refusal:
@@ -35,7 +42,7 @@ def as_batch(sample: CensoredSample, payload: Payload, judged: bool) -> SampleBa
     return batch
 
 
-def check_batch(batch: SampleBatch, payload: Payload, strategies: int, most_earlier: int) -> Ints:
+def check_batch(batch: SampleBatch, payload: Payload, strategies: int, most_earlier: int) -> Senders:
     """Refuse a malformed batch, or return the ascending numbers of all the sensors that it speaks of."""
     senders = len(batch.sensors)
     if len(batch.values) != senders or {len(batch.strategies), len(batch.earlier_counts)} - {0, senders}:
@@ -47,18 +54,23 @@ def check_batch(batch: SampleBatch, payload: Payload, strategies: int, most_earl
         _check_values(batch, payload)
     if batch.earlier_counts or batch.earlier_readings:
         _check_backlogs(batch, most_earlier)
-    ids = np.array(batch.sensors, np.int64)
-    if batch.missing:
-        ids = np.concatenate([ids, np.asarray(batch.missing, np.int64)])
-    if ids.size > 1:
-        ids.sort()
-        if np.count_nonzero(twice := ids[1:] == ids[:-1]):
-            raise _invalid(f"Sensor {ids[twice.argmax()]} is twice in one batch. List it once.")
+    return _senders(batch)
+
+
+def _senders(batch: SampleBatch) -> Senders:
+    count = len(batch.sensors) + len(batch.missing)
+    if count < _FEW and len(few := sorted({*batch.sensors[:], *batch.missing[:]})) == count:
+        return few
+    ids = np.sort(np.concatenate([column(batch.sensors, np.int64), column(batch.missing, np.int64)]))
+    if (twice := ids[1:] == ids[:-1]).any():
+        raise _invalid(f"Sensor {ids[twice.argmax()]} is twice in one batch. List it once.")
     return ids
 
 
 def _check_values(batch: SampleBatch, payload: Payload) -> None:
-    values = np.asarray(batch.values)
+    if payload == "reading" and len(batch.values) < _FEW and all(map(isfinite, batch.values[:])):
+        return
+    values = column(batch.values, np.float64)
     if payload == "reading":
         fit, rule = np.isfinite(values), "Send finite numbers, and mark a reading that you lack as `missing`"
     elif payload == "bit":

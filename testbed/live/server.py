@@ -43,7 +43,8 @@ _GRACE_SECONDS = 2.0
 _CHANNEL_OPTIONS = [
     # Otherwise a second server would share the port in silence, and get half of the clients.
     ("grpc.so_reuseport", 0),
-    ("grpc.max_receive_message_length", limits.MESSAGE_BYTES),
+    # gRPC's own refusal looks like a broken stream, which lockstep waits for. Ours comes first, up to this.
+    ("grpc.max_receive_message_length", 4 * limits.MESSAGE_BYTES),
     # A quiet client is the normal case: it may ping as it likes, and is pinged to learn if it has gone.
     ("grpc.keepalive_permit_without_calls", 1),
     ("grpc.http2.min_ping_interval_without_data_ms", 500),

@@ -176,10 +176,10 @@ class OpenSlot:
             batch.slot = self.slot
         self._check_reach("slot", batch.slot)
         if batch.slot < self.slot or (batch.slot <= source.watermark and not self._period):
-            self.counts["late"] += ids.size
+            self.counts["late"] += len(ids)
             return None
         new = source.keep(batch, ids, states_strategy)
-        self.counts["repeated"] += ids.size - (new or 0)
+        self.counts["repeated"] += len(ids) - (new or 0)
         return new
 
     def _check_reach(self, what: str, slot: int) -> None:

@@ -7,7 +7,7 @@ from math import inf
 from testbed.core.arrays import Ints
 from testbed.live.limits import IDLE_MESSAGES_PER_SECOND, MESSAGE_OVERHEAD
 from testbed.live.refusal import Refusal
-from testbed.live.samples import without
+from testbed.live.samples import Senders, without
 from testbed.v1.fusion_pb2 import Limits
 from testbed.v1.messages_pb2 import SampleBatch
 
@@ -37,12 +37,12 @@ class Claim:
 class Pending:
     """What one source has sent for one open slot."""
 
-    batches: list[SampleBatch] = field(default_factory=list)
+    batches: list[SampleBatch]
+    known: set[int]
+    """The sensors of all the batches but the last. Most slots come as one batch, and never need it."""
     strategy: int | None = None
     """The index that it says its silences were judged under."""
     size: int = 0
-    known: set[int] = field(default_factory=set)
-    """The sensors of all the batches but the last. Most slots come as one batch, and never need it."""
 
 
 @dataclass(eq=False)
@@ -68,15 +68,16 @@ class Source:
     _buffered: int = 0
     _idle_until: float = -inf
 
-    def keep(self, batch: SampleBatch, ids: Ints, states_strategy: bool) -> int | None:
+    def keep(self, batch: SampleBatch, ids: Senders, states_strategy: bool) -> int | None:
         """Keep a checked batch on the sensors `ids`. Return how many were new, or None if nothing was."""
-        first = batch.slot not in self.pending
-        pending = self.pending.setdefault(batch.slot, Pending())
+        if first := batch.slot not in self.pending:
+            self.pending[batch.slot] = Pending([], set())
+        pending = self.pending[batch.slot]
         if states_strategy and self.states_silences and pending.strategy is None:
             pending.strategy = batch.strategy
         if pending.batches:
             pending.known.update(pending.batches[-1].sensors, pending.batches[-1].missing)
-            if not pending.known.isdisjoint(ids.tolist()):
+            if not pending.known.isdisjoint(ids):
                 batch = without(batch, pending.known)
         if new := len(batch.sensors) + len(batch.missing):
             pending.batches.append(batch)
