@@ -79,6 +79,12 @@ def plan(network: Network, change_slot: int | None, asked: Effort) -> Plan:
     return Plan(trials, ceil(min(max_slots, _all_dead_by(network))))
 
 
+def thinned(chosen: Plan, network: Network, late_slot: int) -> Plan:
+    """Fewer trials, if the wait for a late change would take most of the work."""
+    affordable = max(_DEFAULT_READINGS // (2 * network.size * late_slot), _FEWEST_TRIALS)
+    return Plan(min(chosen.trials, affordable), chosen.max_slots)
+
+
 def _all_dead_by(network: Network) -> float:
     """No alarm can come once every sensor has died, which is all but certain by this slot."""
     link = network.link

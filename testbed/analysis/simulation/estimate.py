@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from math import ceil
 from typing import Any
 
+import numpy as np
+
 from testbed.analysis.figures import Evaluation
-from testbed.analysis.simulation.effort import Effort, Plan, plan
+from testbed.analysis.simulation.effort import Effort, Plan, plan, thinned
 from testbed.analysis.simulation.means import Estimate, chance
 from testbed.analysis.simulation.trials import Trials, run_trials
 from testbed.analysis.workers import LOCAL, Workers
@@ -14,7 +16,7 @@ from testbed.core.schemes.ladder import Ladder
 from testbed.progress import progress_bar
 
 _SETTLING_DELAYS = 4
-_SETTLING_SLOTS = 50
+_SETTLING_SLOTS, _LONGEST_SETTLING = 50, 20_000
 _NAMES = {"arlfa": "ARLFA", "delay": "delay", "steady_state_delay": "steady-state delay"}
 
 
@@ -49,14 +51,21 @@ def simulate(
     quiet = quiet or run("without a change", plan(network, None, Effort(trials, max_slots)), None)
     with_change = plan(network, 1, Effort(delay_trials or trials, max_slots))
     fresh = run("with a change", with_change, 1)
-    late = run("with a late change", with_change, _late_slot(quiet, fresh))
+    # A change later than the ARLFA would be reached by too few trials.
+    late_slot = ceil(min(_settling_slots(fresh), quiet.arlfa().value))
+    late = run(
+        "with a late change", with_change if trials else thinned(with_change, network, late_slot), late_slot
+    )
     return _Findings(quiet, fresh, late, horizon, planned).evaluation()
 
 
-def _late_slot(quiet: Trials, fresh: Trials) -> int:
-    """Late enough for the start to be forgotten, and early enough for many trials to get there."""
-    settled = _SETTLING_SLOTS if fresh.cut_short else _SETTLING_DELAYS * fresh.delay().value
-    return ceil(min(max(settled, _SETTLING_SLOTS), quiet.arlfa().value))
+def _settling_slots(fresh: Trials) -> float:
+    """By when the start is forgotten. A sensor's own sum takes about one over its divergence to build up."""
+    network = fresh.network
+    slots = [_SETTLING_SLOTS, 0 if fresh.cut_short else _SETTLING_DELAYS * fresh.delay().value]
+    if network.sensors_remember:
+        slots.append(min(3 / np.median(network.sensors.laws.divergences()[0]), _LONGEST_SETTLING))
+    return float(max(slots))
 
 
 @dataclass(frozen=True)
@@ -109,7 +118,7 @@ class _Findings:
         quiet, link = self.quiet, self.quiet.network.link
         if not quiet.cut_short or self.fresh.cut_short or (link and link.has_deaths):
             return False
-        settled = quiet.slots.max() >= 3 * _SETTLING_DELAYS * self.fresh.delay().value
+        settled = quiet.slots.max() >= 3 * _settling_slots(self.fresh)
         arlfa = quiet.arlfa()
         return bool(settled or quiet.alarmed.mean() > 0.9) and arlfa.error < arlfa.value / 3
 

@@ -1,6 +1,7 @@
 """The keys that a sweep varies, their values, and the scenario at each point."""
 
 import inspect
+import json
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
@@ -36,6 +37,10 @@ def parse_grid(options: Iterable[str]) -> Grid:
         if key in grid:
             raise InputError(f"--vary: {key} is given twice. Put all its values in one list.")
         grid[key] = _steps(values) if re.fullmatch(r"[^,{\"']*:[^,]*", values) else _listed(values)
+        try:
+            json.dumps(grid[key], allow_nan=False)
+        except (ValueError, TypeError):
+            raise InputError(f"--vary {key}: no key takes nan, inf or a date. Remove that value.") from None
     return grid
 
 

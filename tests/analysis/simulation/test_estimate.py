@@ -1,3 +1,4 @@
+from dataclasses import replace
 from math import exp
 
 import pytest
@@ -6,7 +7,8 @@ from scipy import stats
 import testbed
 from testbed.analysis.simulation import effort
 from testbed.analysis.simulation.effort import Effort, plan
-from testbed.analysis.simulation.estimate import simulate
+from testbed.analysis.simulation.estimate import _settling_slots, simulate
+from testbed.analysis.simulation.trials import run_trials
 from testbed.scenario.build import build_network
 
 
@@ -57,11 +59,19 @@ def test_trials_cut_short_stay_in_and_make_bounds():
 
 
 def test_settled_trials_are_continued_and_still_reported():
-    found = simulate(network(4.0), 5000, max_slots=150)
+    found = simulate(network(4.0), 5000, max_slots=160)
     assert agrees(found, "arlfa", 335.367578)
-    assert found.cut_short == pytest.approx(5000 * exp(-150 / 335), rel=0.05)
+    assert found.cut_short == pytest.approx(5000 * exp(-160 / 335), rel=0.05)
     assert not found.lower_bounds
     assert "cut short" in found.notes[0]
+
+
+def test_a_late_change_waits_for_the_sensors_own_sums():
+    """Fifty weak sensors detect in a few slots, but take hundreds to climb to where they start sending."""
+    slow = network(4.0, count=50, shift=0.1, scheme="catch-up", send_above=2.0, quiet_below=2.0, backlog=4)
+    quick = run_trials(network(4.0, count=50, shift=0.1), range(20), change_slot=1, max_slots=500)
+    assert _settling_slots(quick) < 100
+    assert _settling_slots(replace(quick, network=slow)) == pytest.approx(3 / (0.1**2 / 2))
 
 
 def test_an_event_never_seen_keeps_an_error():

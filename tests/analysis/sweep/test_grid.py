@@ -37,6 +37,8 @@ def test_values_are_read_as_written(text, values):
         "key=0:1e30:1",
         "key=nan:1:1",
         "key=[1,",
+        "key=1,nan",
+        "key=2026-01-01",
         "key=,",
     ],
 )
