@@ -23,7 +23,7 @@ from testbed.core.scheme import (
 from testbed.errors import InputError, TestbedError
 from testbed.scenario.shipping import ByValue
 
-_PACKAGE = str(Path(__file__).parents[1])
+_PACKAGE = Path(__file__).parents[1]
 _KINDS: dict[type, tuple[str, str]] = {
     np.bool_: ("b", "True or False"),
     np.int64: ("biu", "whole numbers"),
@@ -49,7 +49,7 @@ def blaming_code(who: str) -> Iterator[None]:
 
 
 def _is_theirs(filename: str) -> bool:
-    return not filename.startswith(_PACKAGE) and not filename.endswith("contextlib.py")
+    return not Path(filename).is_relative_to(_PACKAGE) and not filename.endswith("contextlib.py")
 
 
 def _raised_in(error: BaseException, frames: list[traceback.FrameSummary]) -> bool:

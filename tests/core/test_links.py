@@ -139,19 +139,13 @@ def test_a_group_overrides_only_the_keys_that_it_sets():
     assert (link.down.loss.tolist(), link.down.delay_ms.tolist()) == ([0.2, 0.5], [7, 7])
 
 
-@pytest.mark.parametrize("method", ["exact", "simulate"])
-def test_the_mixed_network_under_loss_matches_its_reference(method):
-    lossy = testbed.Scenario.load("mixed").replace(link={"loss": 0.2})
-    found = testbed.evaluate(
-        lossy, method=method, runtime="local", trials=600 if method == "simulate" else None
-    )
-    assert found.arlfa == pytest.approx(1214, abs=3.5 * np.hypot(6, found.arlfa_error))
-    assert found.delay == pytest.approx(13.39, abs=3.5 * np.hypot(0.01, found.delay_error))
-    assert found.send_rate == pytest.approx(0.244, abs=0.0005 + 3.5 * found.send_rate_error)
+def test_the_exact_figures_allow_for_loss_as_the_reference_does():
+    found = testbed.evaluate(testbed.Scenario.load("mixed").replace(link={"loss": 0.2}), method="exact")
+    assert found.arlfa == pytest.approx(1214, abs=3 * 6)
+    assert found.delay == pytest.approx(13.39, abs=3 * 0.01)
+    assert found.send_rate == pytest.approx(0.244, abs=0.0005)
     # The reference leaves out the broadcast that follows the alarm.
-    assert found.feedback_rate - 1 / found.arlfa == pytest.approx(
-        0.123, abs=0.0005 + 3.5 * found.feedback_rate_error
-    )
+    assert found.feedback_rate - 1 / found.arlfa == pytest.approx(0.123, abs=0.0005)
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,7 @@ def test_the_tutorial_runs_locally_and_on_ray(cli, monkeypatch, capsys, folder):
     assert local["alarms"] == on_ray["alarms"] != []
     assert (local["packets"], local["energy"]) == (on_ray["packets"], on_ray["energy"])
     assert on_ray["latency_ms"]["p50"] > 0
-    assert designed["arlfa"] >= 100
+    assert designed["arlfa"] >= 500
     assert 0.08 < designed["send_rate"] <= 0.1
 
     monkeypatch.syspath_prepend(folder)

@@ -3,7 +3,7 @@
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
 from functools import cached_property
-from math import isfinite, log
+from math import inf, isfinite, log
 
 import numpy as np
 
@@ -70,13 +70,15 @@ class Curve:
 
         ln ARLFA is nearly a line in the threshold, of slope 1 if the statistic is a log-likelihood ratio.
         """
-        reach = min(1.5 * arlfa, self.trials.slots.sum() / _ALARMS_TO_TRUST)
-        high = self._last_within(reach)
-        if high is None:
+        reach = self.trials.slots.sum() / _ALARMS_TO_TRUST
+        near = self._last_within(min(arlfa, reach))
+        if near is None:
             return float(self._tops[0])
-        low = self._last_within(high.arlfa.value / _SPAN)
-        run = (high.top - low.top) / log(high.arlfa.value / low.arlfa.value) if low else 1.0
-        return max(high.top + run * log(arlfa / high.arlfa.value), float(self._tops[0]))
+        other = self.meeting(arlfa) if arlfa <= reach else None
+        if other is None or not near.arlfa.value < other.arlfa.value < inf:
+            other = self._last_within(near.arlfa.value / _SPAN)
+        run = (near.top - other.top) / log(near.arlfa.value / other.arlfa.value) if other else 1.0
+        return near.top + run * log(arlfa / near.arlfa.value)
 
     def send_rate(self, threshold: float) -> Estimate:
         """Trials that were cut short are continued at the rate that they kept after their warm-up."""

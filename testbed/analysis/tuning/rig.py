@@ -21,7 +21,7 @@ from testbed.scenario.build import build_network
 from testbed.scenario.model import Scenario
 
 MOST_READINGS_TO_AN_ALARM = 30_000_000
-"""Sensors times ARLFA. At this limit a design takes about a quarter of an hour."""
+"""Sensors times ARLFA. At this limit a design takes many minutes."""
 FEWEST_ALARMS, MOST_ALARMS = 100, 10_000
 
 _CELLS = 2**14

@@ -45,6 +45,16 @@ def test_short_trials_give_the_exact_arlfa_and_send_rate():
     assert curve.forecast(100 * exact.arlfa) == pytest.approx(4.5 + np.log(100), abs=0.6)
 
 
+def test_a_forecast_within_reach_lies_between_the_steps_around_the_target():
+    scenario = PAPER.replace(detector={"scheme": "level-triggered", "step": 1.5, "threshold": 1.0})
+    curve = Rig(build_sensors(scenario), 400, 1.0, 500, lambda _: None).curve(scenario, Stage.SEARCH, 1)
+    bit = build_network(scenario).scheme.up[0]
+    for arlfa in (30, 100, 400):
+        top = curve.meeting(arlfa).top
+        assert top / bit == pytest.approx(round(top / bit), abs=0.001)
+        assert top - bit < curve.forecast(arlfa) <= top
+
+
 @pytest.mark.parametrize("scheme", ["local-cusum", "de-cusum", "catch-up"])
 def test_a_design_spends_its_budget_and_meets_its_arlfa(scheme):
     tuned = tune(PAPER, scheme, 200, 0.05, trials=400)
