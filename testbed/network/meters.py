@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from testbed.core.arrays import Floats, Ints, Mask
 from testbed.core.bank import Transmission
 from testbed.core.center import Outcome
+from testbed.core.compiled import compiled
 from testbed.core.memory import Stateful
 from testbed.core.network import Network
 from testbed.core.scheme import Memory
@@ -49,6 +50,12 @@ class Meters(Stateful):
         self._rows: list[tuple[float, ...]] = []
         self._drivers: dict[int, list[int]] = {}
         self._onsets: dict[int, int] = {}
+        self.warm_up()
+
+    def warm_up(self) -> None:
+        """Load compiled code now, so that the first slot is not timed with it."""
+        nobody = np.zeros(0, np.int64)
+        _add_packets(nobody > 0, self.address_bytes, 0, nobody, nobody)
 
     @property
     def latency(self) -> Histogram:
@@ -61,16 +68,19 @@ class Meters(Stateful):
     def count(self, slot: int, sent: Transmission, passage: Passage) -> Totals:
         """The half of `record` that needs the packets."""
         counters, packets = self.memories["sensors"], sent.packets
-        size = self.address_bytes + np.uint8(body_bytes(slot, self._payload))
+        body = body_bytes(slot, self._payload)
+        count, size = _add_packets(
+            packets.send[0], self.address_bytes, body, counters["sent"], counters["bytes_up"]
+        )
         if packets.earlier_count is not None:
-            size = size + backlog_bytes(packets.earlier_count[0])
-        size *= packets.send[0]
-        counters["bytes_up"] += size
-        count = self._count("sent", packets.send)
+            backlogs = backlog_bytes(packets.earlier_count[0]) * packets.send[0]
+            counters["bytes_up"] += backlogs
+            size += int(backlogs.sum())
         missing = 0 if sent.missing is None else self._count("missing", sent.missing)
         dropped = sum(self._count(reason, mask) for reason, mask in passage.dropped.items())
-        self._time_delays(passage.delay_ms, passage.delivered)
-        return Totals(count, count - dropped, missing, int(size.sum()))
+        if self._has_delays:
+            self._time_delays(passage.delay_ms, passage.delivered)
+        return Totals(count, count - dropped, missing, size)
 
     def count_block(self, slots: Ints, send: Mask, missing: Mask | None, fates: Passage | None) -> None:
         """`count` for masks with a row for each slot. `fates` says what would befall a packet if sent."""
@@ -90,7 +100,7 @@ class Meters(Stateful):
     def log(self, slot: int, totals: Totals, outcome: Outcome) -> None:
         """The half of `record` that needs the fusion center's conclusion."""
         broadcast, alarm = outcome.feedback.broadcast.item(), outcome.alarm.item()
-        bytes_down = feedback_bytes(slot, outcome.feedback).item() if broadcast else 0
+        bytes_down = feedback_bytes(slot, outcome.feedback)
         state = (slot, outcome.statistic.item(), outcome.strategy.item())
         self._rows.append((*state, *totals, broadcast, bytes_down, alarm))
         if alarm and outcome.shares is not None:
@@ -127,6 +137,21 @@ def join_counts(parts: Iterable[Memory]) -> Memory:
         for name, counts in part.items():
             pieces[name].append(counts)
     return {n: np.sum(p, axis=0) if n in HISTOGRAMS else np.concatenate(p) for n, p in pieces.items()}
+
+
+@compiled
+def _add_packets(
+    send: Mask, address: NDArray[np.uint8], body: int, sent: Ints, bytes_up: Ints
+) -> tuple[int, int]:
+    """Count one slot's packets and their bytes for each sensor, and return both totals."""
+    count = total = 0
+    for sensor in range(send.size):
+        size = send[sensor] * (address[sensor] + body)
+        sent[sensor] += send[sensor]
+        bytes_up[sensor] += size
+        count += send[sensor]
+        total += size
+    return count, total
 
 
 def _column_counts(rows: Mask) -> NDArray[np.uint16]:

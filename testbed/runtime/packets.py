@@ -104,6 +104,7 @@ class _Receiver(Role):
 
     def warm_up(self) -> None:
         warm_center(self.center)
+        self.meters.warm_up()
 
     def counts(self, slots: int) -> Memory:
         return self.meters.counts() | {"latency": self.inbox.latencies.sum(axis=0)}

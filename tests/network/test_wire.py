@@ -30,12 +30,12 @@ def test_an_update_keeps_its_meaning_and_size(slot, strategy, restart, value):
     update = StrategyUpdate(slot=slot + 1, strategy=strategy, restart=restart, value=value)
     said = codec.from_update(update)
     assert codec.to_update(slot, said) == update
-    assert sizes.feedback_bytes(slot, said).item() == update.ByteSize()
+    assert sizes.feedback_bytes(slot, said) == update.ByteSize()
 
 
 def test_a_tick_is_no_broadcast():
     assert codec.to_update(5, codec.from_update(None)) is None
-    assert sizes.feedback_bytes(5, codec.from_update(None)).item() == 0
+    assert sizes.feedback_bytes(5, codec.from_update(None)) == 0
 
 
 @given(st.integers(1, 60), st.integers(0, 99))

@@ -88,6 +88,21 @@ def test_recorded_readings_with_gaps_reach_the_right_sensors(relays):
     assert expected[1]["missing"] == np.isnan(readings).sum(axis=0).tolist()
 
 
+@pytest.mark.parametrize(
+    "detector",
+    [
+        {"scheme": "catch-up", "threshold": 5.0, "send_above": 2.0, "quiet_below": 2.0, "backlog": 4},
+        {"scheme": "de-cusum", "threshold": 4.0, "send_above": 1.0, "floor": 2.0, "skip_step": 0.2},
+        {"scheme": "level-triggered", "threshold": 4.0, "step": 1.5},
+    ],
+)
+@pytest.mark.parametrize("actors", [1, 2, 3])
+def test_sensors_with_memory_and_stale_indexes_cross_the_wire(detector, actors):
+    network = build_network(motes(detector=detector, link={"feedback": {"loss": 0.3, "jitter_ms": 250.0}}))
+    carrier = RoleCarrier(network, Layout(3, "packet", actors))
+    assert play(carrier, legs_of([77, 173])) == play(LocalCarrier(network), legs_of([250]))
+
+
 def test_blocks_count_bytes_across_tiles_and_longer_addresses(monkeypatch):
     monkeypatch.setattr(blocks, "TILE_SENSORS", 50)
     group = {"name": "m", "count": 300, "f0": normal(0.0), "f1": normal({"from": 0.02, "to": 0.1})}
