@@ -20,7 +20,8 @@ from testbed.v1.actors_pb2 import BlockOrder
 
 TILE_SENSORS = 8192
 TILE_READINGS = 2**17
-"""A tile's arrays for one block stay in the processor's cache."""
+"""A tile's arrays for one block stay in the processor's cache. Checkpoints name the tiles, so a change
+to TILE_SENSORS is a change to their format."""
 
 MOST_BLOCK_SLOTS = 8192
 """An order must fit a socket's buffer, or both ends could be stuck sending."""

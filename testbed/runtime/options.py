@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Literal, get_args
 
 from testbed.errors import InputError, suggest
@@ -24,22 +25,25 @@ class RunOptions:
     progress: bool = False
 
     def __post_init__(self) -> None:
-        if self.runtime not in get_args(Runtime):
-            raise InputError(f"Unknown runtime {self.runtime!r}. {suggest(self.runtime, get_args(Runtime))}")
-        if self.fidelity not in get_args(Fidelity):
-            raise InputError(
-                f"Unknown fidelity {self.fidelity!r}. {suggest(self.fidelity, get_args(Fidelity))}"
-            )
-        if self.relays < 0 or (self.relays and self.runtime == "local"):
-            raise InputError(
-                f"--relays {self.relays}: give a number of Ray actors from 0, with --runtime ray."
-            )
+        _check_choice("runtime", self.runtime, get_args(Runtime))
+        _check_choice("fidelity", self.fidelity, get_args(Fidelity))
+        check_count("--actors", self.actors, least=1)
+        check_count("--relays", self.relays, least=0)
         if self.actors is not None and self.relays > self.actors:
-            raise InputError(
-                f"Each of {self.relays} relays needs a sensor actor. Raise --actors, or lower --relays."
-            )
-        if self.actors is not None and self.actors < 1:
-            raise InputError(f"--actors must be at least 1, not {self.actors}.")
+            raise InputError("Each relay needs a sensor actor. Raise --actors, or lower --relays.")
+        if self.relays and self.runtime == "local":
+            raise InputError("--relays are Ray actors. Drop it, or drop --runtime local.")
         if self.address is not None and self.runtime == "local":
             raise InputError("--address joins a Ray cluster. Drop it, or drop --runtime local.")
         check_gap(self.episode_gap)
+
+
+def check_count(flag: str, count: object, least: int, cure: str = "") -> None:
+    """None, for not given, passes."""
+    if count is not None and (not isinstance(count, Integral) or int(count) < least):
+        raise InputError(f"{flag} must be a whole number, at least {least}, not {count!r}. {cure}".strip())
+
+
+def _check_choice(what: str, given: str, known: tuple[str, ...]) -> None:
+    if given not in known:
+        raise InputError(f"Unknown {what} {given!r}. {suggest(str(given), known)}")

@@ -132,7 +132,8 @@ def test_block_fidelity_gives_the_packet_result_and_no_latency(slots):
         ({"link": {"capacity": 2}}, {"relays": 1}, "cannot use relays: the link has a limited capacity"),
         ({}, {"fidelity": "blocks"}, "Did you mean 'block'"),
         ({}, {"relays": 3, "actors": 2}, "Raise --actors"),
-        ({}, {"relays": 1, "runtime": "local"}, "with --runtime ray"),
+        ({}, {"relays": 1, "runtime": "local"}, "drop --runtime local"),
+        ({}, {"slots": 1e5}, "--slots must be a whole number"),
     ],
 )
 def test_what_cannot_be_done_says_so(keys, options, message):
