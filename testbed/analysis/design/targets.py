@@ -9,6 +9,7 @@ from testbed.errors import InputError
 MOST_STRATEGIES = 16
 LONGEST_ARLFA = 1e30
 LOWEST_RATE = 1e-6
+LOWEST_FEEDBACK_RATE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -28,9 +29,10 @@ class Targets:
                 f"--rate must be from {LOWEST_RATE:g} to 1, not {self.rate:g}: it is the share of readings "
                 "sent. A sensor sends at most one packet a slot, and nothing can be detected without any."
             )
-        if self.feedback_rate is not None and not 0 <= self.feedback_rate < inf:
+        if self.feedback_rate and not LOWEST_FEEDBACK_RATE <= self.feedback_rate < inf:
             raise InputError(
-                f"--feedback-rate must be a number of broadcasts a slot, not {self.feedback_rate:g}."
+                f"--feedback-rate must be at least {LOWEST_FEEDBACK_RATE:g} broadcasts a slot, not "
+                f"{self.feedback_rate:g}. For no broadcasts, use --scheme censored."
             )
 
     def met_by(self, found: Evaluation) -> bool:

@@ -90,7 +90,7 @@ def chain_figures(rungs: Rungs, slots: Sequence[Slot], mesh: Mesh, horizon: int 
     """The figures on one mesh, in the order of `_NAMES`."""
     index = rungs.index(mesh.nodes)
     before = chain_before(rungs, slots, mesh)
-    delays = _chain(rungs, [slot.after for slot in slots], mesh).mean_times()
+    delays = chain_after(rungs, slots, mesh).mean_times()
     return np.array(
         [
             before.mean_time,
@@ -106,6 +106,10 @@ def chain_figures(rungs: Rungs, slots: Sequence[Slot], mesh: Mesh, horizon: int 
 def chain_before(rungs: Rungs, slots: Sequence[Slot], mesh: Mesh) -> Chain:
     """The chain while nothing changes."""
     return _chain(rungs, [slot.before for slot in slots], mesh)
+
+
+def chain_after(rungs: Rungs, slots: Sequence[Slot], mesh: Mesh) -> Chain:
+    return _chain(rungs, [slot.after for slot in slots], mesh)
 
 
 def _chain(rungs: Rungs, evidence: Sequence[Evidence], mesh: Mesh) -> Chain:

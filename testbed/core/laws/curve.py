@@ -179,7 +179,7 @@ def _cells(sensor: Ints, one_end: Floats, other_end: Floats, masses: Floats) -> 
     least, most = np.minimum(one_end, other_end), np.maximum(one_end, other_end)
     llr = np.log(masses[1] / masses[0])
     llr = np.where(np.isfinite(llr), np.clip(llr, least, most), (least + most) / 2)
-    width = np.minimum(most - least, 6 * np.minimum(llr - least, most - llr))  # a lopsided cell is narrower
+    width = np.minimum(most - least, 3.5 * np.minimum(llr - least, most - llr))  # a lopsided cell is narrower
     return Cells(sensor, llr, np.where(width > 2 * TIE, width, 0.0), masses[0], masses[1])
 
 
