@@ -107,7 +107,7 @@ async def trips(call: Any, first_slot: int) -> list[float]:
 async def attach(address: str, first: int, count: int) -> tuple[Any, AttachResponse]:
     """A stream on a connection of its own."""
     channel = grpc.aio.insecure_channel(address, [("grpc.use_local_subchannel_pool", 1)])
-    call: Any = FusionServiceStub(channel).Attach()  # type: ignore[call-overload]
+    call: Any = FusionServiceStub(channel).Attach()
     await call.write(AttachRequest(hello=Hello(ranges=[SensorRange(first=first, count=count)])))
     return call, await call.read()
 
@@ -133,10 +133,9 @@ async def round_trip() -> bool:
     micros = {name: np.percentile(taken, [50, 99]) * 1e6 for name, taken in seconds.items()}
     ratios = {name: both / micros["bare grpc.aio echo"] for name, both in micros.items()}
     print(f"Round trip from sample to strategy update, {ROUNDS * TRIPS_A_ROUND:,} each")
-    for name, (p50, p99) in micros.items():
-        print(
-            f"  {name:<20} p50 {p50:5.0f} µs ({ratios[name][0]:.2f}x)   p99 {p99:5.0f} µs ({ratios[name][1]:.2f}x)"
-        )
+    for name, both in micros.items():
+        p50, p99 = (f"{us:5.0f} µs ({ratio:.2f}x)" for us, ratio in zip(both, ratios[name], strict=True))
+        print(f"  {name:<20} p50 {p50}   p99 {p99}")
     return bool((ratios["serve"] <= SLOWEST_RATIO).all())
 
 
@@ -147,9 +146,8 @@ def settle(title: str, server: Served, sent: int, slots: int, seconds: float) ->
     lost = sent - status.totals.delivered
     halfway, end = server.megabytes[len(server.megabytes) // 2], server.megabytes[-1]
     print(f"{title}, with --state: {slots:,} slots in {seconds:.1f} s")
-    print(
-        f"  {sent:,} samples sent, {lost} lost; server memory {halfway:.0f} MB halfway, {end:.0f} MB at the end"
-    )
+    print(f"  {sent:,} samples sent, {lost} lost")
+    print(f"  server memory {halfway:.0f} MB halfway, {end:.0f} MB at the end")
     return not lost and status.slots == slots and not status.totals.absent and end < MOST_GROWTH * halfway
 
 
@@ -179,7 +177,7 @@ async def streams(count: int = 1000, slots: int = 60) -> bool:
         return settle(f"{count:,} streams", server, sent, slots, time.perf_counter() - start)
 
 
-async def gateways(count: int = 10, each: int = 10_000, slots: int = 1500) -> bool:
+async def gateways(count: int = 10, each: int = 10_000, slots: int = 1000) -> bool:
     """The Python client, as a gateway for many."""
 
     def gateway(number: int) -> int:

@@ -1,6 +1,8 @@
 """One Attach stream, from Hello to its end."""
 
 import asyncio
+import logging
+import time
 from typing import Any
 
 import grpc
@@ -14,6 +16,8 @@ from testbed.live.security import digest
 from testbed.live.source import Claim, Kind
 from testbed.live.tables import Tables
 from testbed.v1 import fusion_pb2 as wire
+
+log = logging.getLogger(__name__)
 
 Context = grpc.aio.ServicerContext[Any, Any]
 
@@ -84,10 +88,12 @@ class Attachment:
                 f"Scheme {hub.network.scheme.name!r} has no censoring table. "
                 "Send every reading, with CENSORING_SERVER, or use the Python client.",
             )
-        parts = await asyncio.to_thread(self._tables.parts, ids) if kind is Kind.TABLE else []
         name = hello.name or f"source of {roster[int(ids[0])]}"[: limits.NAME_LENGTH]
+        claim = Claim(name, ids, principal, hello.resume_key and digest(hello.resume_key))
+        hub.open.holdings.in_the_way(claim, time.monotonic())  # refuses before a large table is made
+        parts = await asyncio.to_thread(self._tables.parts, ids) if kind is Kind.TABLE else []
         last, timing = hub.detector.last, hub.open.timing
-        session = hub.attach(Claim(name, ids, principal, hello.resume_key and digest(hello.resume_key)), kind)
+        session = hub.attach(claim, kind)
         welcome = wire.Welcome(
             sensors=ranges,
             next_slot=last.slot + 1,
@@ -130,6 +136,9 @@ class Attachment:
             self._hub.refuse(session, refusal)
         except grpc.aio.BaseError:
             self._hub.drop(session)
+        except Exception:  # Left alone, the stream would hang, and lockstep with it.
+            log.exception("A message from %r could not be handled.", session.source.claim.name)
+            self._hub.refuse(session, Refusal("INTERNAL", "The server failed on a message. See its log."))
 
     async def _write(self, session: Session) -> None:
         try:

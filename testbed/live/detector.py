@@ -11,6 +11,7 @@ from testbed.core.center import FusionCenter
 from testbed.core.network import Network
 from testbed.core.scheme import Memory, Packets, Reception
 from testbed.live.joining import brief
+from testbed.live.shortcut import Shortcut
 from testbed.live.slots import ABSENT, UNCENSORED, Intake
 from testbed.network.codec import gather, to_update
 from testbed.network.journal import Journal
@@ -32,47 +33,37 @@ class Detector:
             **{name: np.zeros((), np.int64) for name in ("stale_samples", "stale_silences", "alarms")},
         }
         self._journal = Journal(network.scheme.strategies)
+        self._shortcut = Shortcut.of(network)
         self._bank: SensorBank | None = None
         """Judges for sources that send every reading. It is made when the first one does."""
 
     @classmethod
     def warm(cls, network: Network) -> "Detector":
         """A fresh one, after a throwaway has loaded the compiled code, so that no client waits for that."""
-        cls(network).close(Intake(1, []))
+        cls(network)._close_in_core(Intake(1, []))
         return cls(network)
 
     def close(self, intake: Intake) -> Alarm | None:
         """Weigh the next slot, and leave the outcome in `last`."""
-        slot, center = intake.slot, self.center
-        sent = gather(intake.batches, self.network.size, center.strategy)
-        if intake.standing is not None or self._bank:
-            sent = self._censored(intake, sent)
-        passage, received = center.receive(slot, sent)
-        if received.strategy.size > 1 or received.strategy.item() != self.last.strategy:
-            self.counts["stale_samples"] += np.count_nonzero(received.strategy != self.last.strategy)
-        if intake.standing is not None:
-            received = self._with_standing(received, intake.standing[None], sent.packets.send)
-        outcome = center.conclude(slot, center.rule.step(center.memories["rule"], received))
-        self.meters.record(slot, sent, passage, outcome)
-        if self._bank:
-            self._bank.hear(slot, outcome.feedback)
-        self.last = SlotClosed(
-            slot=slot,
-            strategy=center.strategy.item(),
-            statistic=outcome.statistic.item(),
-            alarm=outcome.alarm.item(),
-            update=to_update(slot, outcome.feedback),
-        )
-        if not slot % _MOST_UNJOURNALED_SLOTS:
+        closed = self._shortcut.close(intake, self.last) if self._shortcut and not self._bank else None
+        self.last = closed or self._close_in_core(intake)
+        if not intake.slot % _MOST_UNJOURNALED_SLOTS:
             self.journal()
         return self._alarm() if self.last.alarm else None
 
     def journal(self) -> Journal:
         """The totals up to the last slot. Alarms are not kept there, so it does not grow."""
+        self._settle()
         self._journal.add(self.meters.drain())
         return self._journal
 
+    def meter_counts(self) -> Memory:
+        """`Meters.counts` up to the last slot, and how long each sensor was absent."""
+        self._settle()
+        return self.meters.counts() | {"absent": self.counts["absent"]}
+
     def snapshot(self) -> Memory:
+        self._settle()
         parts = {"center": self.center.snapshot(), "meters": self.meters.snapshot(), "counts": self.counts}
         parts["journal"] = self.journal().snapshot()
         parts["bank"] = self._bank.snapshot() if self._bank else {}
@@ -88,6 +79,34 @@ class Detector:
         if "bank" in parts:
             self._bank = SensorBank(self.network)
             self._bank.restore(parts["bank"])
+
+    def _close_in_core(self, intake: Intake) -> SlotClosed:
+        self._settle()
+        slot, center = intake.slot, self.center
+        sent = gather(intake.batches, self.network.size, center.strategy)
+        if intake.standing is not None or self._bank:
+            sent = self._censored(intake, sent)
+        passage, received = center.receive(slot, sent)
+        if received.strategy.size > 1 or received.strategy.item() != self.last.strategy:
+            self.counts["stale_samples"] += np.count_nonzero(received.strategy != self.last.strategy)
+        if intake.standing is not None:
+            received = self._with_standing(received, intake.standing[None], sent.packets.send)
+        outcome = center.conclude(slot, center.rule.step(center.memories["rule"], received))
+        self.meters.record(slot, sent, passage, outcome)
+        if self._bank:
+            self._bank.hear(slot, outcome.feedback)
+        return SlotClosed(
+            slot=slot,
+            strategy=center.strategy.item(),
+            statistic=outcome.statistic.item(),
+            alarm=outcome.alarm.item(),
+            update=to_update(slot, outcome.feedback),
+        )
+
+    def _settle(self) -> None:
+        if self._shortcut and (trace := self._shortcut.settle(self.center, self.meters, self.last)):
+            self._journal.add(self.meters.drain())
+            self._journal.add(trace)
 
     def _censored(self, intake: Intake, sent: Transmission) -> Transmission:
         """`sent`, with the raw readings in it replaced by what their sensors would have sent."""

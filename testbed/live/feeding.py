@@ -52,7 +52,7 @@ def chosen_sensors(recording: Recording, served: Description, columns: Sequence[
         return np.array(sorted(set(chain.from_iterable(found))))
     on_offer = set(map(name_key, (*recording.columns, *recording.left_out)))
     real = np.setdiff1d(np.arange(len(names)), served.simulated)
-    ids = real[np.array([name_key(names[sensor]) in on_offer for sensor in real.tolist()], bool)]
+    ids: Ints = real[np.array([name_key(names[sensor]) in on_offer for sensor in real.tolist()], bool)]
     if not ids.size:
         wanted = in_words(served.roster, real) or "none, as it simulates them all"
         has = ", ".join(map(repr, recording.columns[:6])) + ", ..." * (len(recording.columns) > 6)

@@ -7,6 +7,7 @@ Code = Literal[
     "ALREADY_EXISTS",
     "DEADLINE_EXCEEDED",
     "FAILED_PRECONDITION",
+    "INTERNAL",
     "INVALID_ARGUMENT",
     "NOT_FOUND",
     "OUT_OF_RANGE",

@@ -46,7 +46,7 @@ def meters(hub: Hub, first: int) -> wire.GetMetersResponse:
     page = wire.GetMetersResponse(
         sensors=wire.SensorRange(first=first, count=count), edges_ms=EDGES_MS.tolist()
     )
-    for name, values in (hub.detector.meters.counts() | {"absent": hub.detector.counts["absent"]}).items():
+    for name, values in hub.detector.meter_counts().items():
         if name in HISTOGRAMS:
             page.histograms[name].values.extend(values.tolist())
         else:
