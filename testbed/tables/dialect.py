@@ -31,7 +31,8 @@ def is_comment(line: str) -> bool:
 
 
 def usual_width(rows: Sequence[Sequence[str]]) -> int:
-    return Counter(map(len, rows)).most_common(1)[0][0]
+    widths = Counter(map(len, rows))
+    return max(widths, key=lambda width: (widths[width], width))
 
 
 def find_separator(lines: Sequence[str], cells: Cells) -> str:

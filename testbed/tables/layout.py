@@ -15,7 +15,9 @@ from testbed.tables.source import Line
 from testbed.tables.table import Column
 
 _VALUES = (Kind.NUMBER, Kind.TIME)
-_UNIT = re.compile(r"-|[\[(].*[\])]|.*[%°/].*|[mkµ]?(?:s|m|g|V|A|W|Pa|Hz|bar)|rpm|deg ?[CF]?|units?")
+_UNIT = re.compile(r"-|[\[(].*[\])]|.*[%°/].*|[mkµ]?(?:s|m|g|V|A|W|Pa|Hz|bar)|rpm|deg ?[CF]?|units?|TS|RN")
+_SPOILT_NUMBER = re.compile(r".*\s[+-]?\d[\d.,]*|[+-]?\d+[.,]\d+\s*\D+")
+"""Such as `about 1.5` or `1.5 V`: more likely a bad reading than a name or a unit."""
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ def _by_position(position: int, taken: set[str]) -> str:
 
 def _separator(content: Sequence[str], cells: Cells) -> str:
     numeric = [line for line in content if re.search(r"\d", line)] or content
-    late = numeric[len(numeric) // 2 :][-8:]
+    late = numeric[(len(numeric) - 1) // 2 :][-8:]
     one_name = "," not in content[0] and len(content) > 1
     if one_name and all(re.fullmatch(r"\s*[+-]?\d+(,\d+)?\s*", line) for line in content[1:]):
         return ";"  # a single column with decimal commas
@@ -97,9 +99,12 @@ class _Top:
         self._rows = [row for row in rows if not row.line.text.startswith("```")]
         self._plain = [row for row in rows if not is_comment(row.line.text)]
         valued = [row.cells for row in self._plain if any(cells.kind(cell) in _VALUES for cell in row.cells)]
+        valued = valued or [
+            row.cells for row in self._plain if set(map(cells.kind, row.cells)) == {Kind.EMPTY}
+        ]
         if not valued:
             raise self.no_readings()
-        late = valued[len(valued) // 2 :]
+        late = valued[(len(valued) - 1) // 2 :]
         self.width = usual_width(late)
         late = [row for row in late if len(row) == self.width]
         self.kinds = [cells.column_kind(column) for column in zip(*late, strict=True)]
@@ -135,7 +140,8 @@ class _Top:
         """The rows from the first that is neither a title nor a row of units."""
         rows = [row for row in self._plain if header is None or row.line.number > header.line.number]
         for position, row in enumerate(rows):
-            has_words = any(self._cells.kind(cell) is Kind.WORD for cell in row.cells)
+            words = [cell for cell in row.cells if self._cells.kind(cell) is Kind.WORD]
+            has_words = bool(words) and not (header and any(map(_SPOILT_NUMBER.fullmatch, words)))
             titled = header is None and position > 0 and not any(row.cells)
             if (self._values(row) and (header or len(row.cells) == self.width)) or not (has_words or titled):
                 return rows[position:]
@@ -210,10 +216,11 @@ class _Top:
     def _likeliest(self, candidates: list[_Row]) -> _Row:
         """Group names repeat or leave holes, and units look like units. Of equals, the lowest line names."""
 
-        def merit(row: _Row) -> tuple[bool, int, bool, int]:
+        def merit(row: _Row) -> tuple[bool, int, bool, bool, int]:
             names = set(filter(None, self.names(row)))
             units = sum(bool(_UNIT.fullmatch(name)) for name in names)
             is_units = row is not candidates[0] and units >= len(names) / 2
-            return not is_units, len(names), not is_comment(row.line.text), row.line.number
+            is_spoilt = any(map(_SPOILT_NUMBER.fullmatch, names))
+            return not is_units, len(names), not is_spoilt, not is_comment(row.line.text), row.line.number
 
         return max(candidates, key=merit)

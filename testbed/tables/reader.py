@@ -104,7 +104,10 @@ class Recording:
 
     def _stack(self, id_column: int, *, live: bool) -> Stacked:
         if not self._times or id_column in self._times:
-            raise RecordingError(f"{self.name}: a row per sensor needs a time as well. Give --time-column.")
+            raise RecordingError(
+                f"{self.name}: column {self._table.columns[id_column].name!r} names each row's sensor, "
+                "but none gives its time. Give --time-column; or, if a row is a whole slot, --id-column none."
+            )
         self._remarks.note(
             f"Read as a row per sensor and time, with ids in {self._table.columns[id_column].name!r}. "
             "If a row is a whole slot, give --id-column none."

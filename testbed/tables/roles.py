@@ -1,6 +1,7 @@
 """Which columns hold the time, the sensor's id and labels, rather than readings."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from itertools import pairwise
 
@@ -49,6 +50,11 @@ def sensor_id(cell: str) -> str:
     return cell[:-2] if cell.endswith((".0", ",0")) and cell[:-2].isdigit() else cell
 
 
+def id_key(cell: str) -> str:
+    """What the spellings of one id have in common."""
+    return " ".join(unicodedata.normalize("NFKC", sensor_id(cell)).casefold().split()).rstrip(".")
+
+
 def joined_times(texts: Sequence[list[str]]) -> list[str]:
     """Each row's time, from one column or from a date column and a clock column."""
     return texts[0] if len(texts) == 1 else [" ".join(parts).strip() for parts in zip(*texts, strict=True)]
@@ -79,7 +85,7 @@ def is_counter(columns: Sequence[Column], at: int) -> bool:
     steps = np.diff(values)
     rises = steps[steps != 0]
     if not len(rises):  # one row so far, or one time
-        return len(values) > 0 and values[0] in (0, 1) and name_key(column.name) != "id"
+        return at == 0 and len(values) > 0 and values[0] in (0, 1) and name_key(column.name) != "id"
     usual = np.median(rises)
     return bool(usual > 0 and np.mean(np.abs(rises - usual) < 0.2 * usual) >= 0.7)
 
@@ -91,11 +97,13 @@ def id_column(
     if options.id_column is not None:
         return None if options.id_column == NO_COLUMN else names.find(options.id_column, "--id-column")
     columns = table.columns
+    if not times:
+        return next((at for at, column in enumerate(columns) if _is_plainly_ids(column)), None)
     measured = {at for at, column in enumerate(columns) if column.kind is Kind.NUMBER} - set(times)
     candidates = [
         at
         for at, column in enumerate(columns)
-        if times and at not in times and measured - {at} and _could_be_id(column)
+        if at not in times and measured - {at} and _could_be_id(column)
     ]
     candidates.sort(key=lambda at: not _ID_NAME.fullmatch(name_key(columns[at].name)))
     return next((at for at in candidates[:3] if _tells_sensors_apart(table, at, times, live=live)), None)
@@ -112,6 +120,13 @@ def _could_be_id(column: Column) -> bool:
     key = name_key(column.name)
     named = _ID_NAME.fullmatch(key) or re.search(r"(?:[\W_][iI]|[a-z]I)[dD]$", column.name)
     return column.kind is Kind.NUMBER and bool(named) and _holds_categories(column)
+
+
+def _is_plainly_ids(column: Column) -> bool:
+    """Enough to stop a file without times from being read as one sensor's, with several mixed in."""
+    key = name_key(column.name)
+    named = _ID_NAME.fullmatch(key) and (column.kind is Kind.WORD or key.endswith("id"))
+    return bool(named) and 2 <= len(set(filter(None, column.sample))) <= len(column.sample) / 2
 
 
 def _tells_sensors_apart(table: Table, at: int, times: list[int], *, live: bool) -> bool:

@@ -14,7 +14,7 @@ from testbed.core.arrays import Floats, Ints, Mask
 from testbed.errors import RecordingError
 from testbed.tables.chunk import Chunk
 from testbed.tables.remarks import Remarks, quoted
-from testbed.tables.roles import joined_times, marks_change, sensor_id
+from testbed.tables.roles import id_key, joined_times, marks_change, sensor_id
 from testbed.tables.table import Block, Table
 from testbed.tables.times import date_of, instants
 
@@ -61,7 +61,8 @@ class Stacked:
         self._measured, self._live = measured, live
         self._day_first = dates != "month-first"
         self._in_order = True
-        self.ids: dict[str, int] = {}
+        self.ids: list[str] = []
+        self._positions: dict[str, int] = {}
         if live:
             self._arriving = self._first_slot(table.blocks(measured, key), dates)
         else:
@@ -134,14 +135,18 @@ class Stacked:
 
     def _learn_ids(self, block: Block) -> None:
         for cell in filter(None, dict.fromkeys(block.texts[0])):
-            self.ids.setdefault(sensor_id(cell), len(self.ids))
+            position = self._positions.setdefault(id_key(cell), len(self.ids))
+            if position == len(self.ids):
+                self.ids.append(sensor_id(cell))
+            elif sensor_id(cell) != self.ids[position]:
+                self._remarks.note("Ids that differ only in case or spacing were taken for one sensor.")
         if len(self.ids) > MOST_IDS:
             raise RecordingError(f"{self._name} has over {MOST_IDS:,} sensor ids. Check --id-column.")
 
     def _rows(self, block: Block) -> _Rows:
         cells, stamps = block.texts[0], joined_times(block.texts[1 : len(self._key)])
         moments = instants(stamps, day_first=self._day_first)
-        positions = {cell: self.ids.get(sensor_id(cell), -1) for cell in set(cells)}
+        positions = {cell: self._positions.get(id_key(cell), -1) for cell in set(cells)}
         ids = np.array([positions[cell] for cell in cells])
         unplaced = ~np.isfinite(moments) | (ids < 0)
         for row in np.flatnonzero(unplaced & ~np.isnan(block.numbers).all(axis=1)):

@@ -37,8 +37,8 @@ class Table(Protocol):
 
 
 def name_key(name: str) -> str:
-    """What is left of a name when case, spaces and underscores do not count."""
-    return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+    """What is left of a name when case, spaces, hyphens and underscores do not count."""
+    return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").replace("-", " ").split())
 
 
 class Names:

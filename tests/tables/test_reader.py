@@ -124,6 +124,7 @@ def test_numbers_come_back_exactly(tmp_path, rows, separator, header):
     [
         ("a,b\n1,2\n\n,\n3,4\n", ["a", "b"], [[1, 2], [nan, nan], [3, 4]]),
         ("a,b\n1,2\n,\n", ["a", "b"], [[1, 2], [nan, nan]]),
+        ("a,b\nNaN,\n,\n", ["a", "b"], [[nan, nan], [nan, nan]]),
         ("a\tb\n\t\n1\t2\n", ["a", "b"], [[nan, nan], [1, 2]]),
         (",\n1,2\n", ["1", "2"], [[nan, nan], [1, 2]]),
         ("a,b\nNaN,NaN\n1,2\n", ["a", "b"], [[nan, nan], [1, 2]]),
@@ -165,6 +166,12 @@ def test_layouts(read, content, columns, readings):
         ),
         ("x,5\n1,2\n3,4\n", r"line 1.*--header", {"header": True}, [[1, 2], [3, 4]]),
         ("Logged by unit B\n1 2\n", r"line 1.*--skip-lines 1", {"skip_lines": 1}, [[1, 2]]),
+        (
+            "sec_no,sensor,v\n5,a,1\n5,b,2\n6,a,3\n6,b,4\n",
+            "--time-column",
+            {"time_column": "sec_no"},
+            [[1, 2], [3, 4]],
+        ),
         ("a:b\n1.5:2.5\n", "--separator", {"separator": ":"}, [[1.5, 2.5]]),
         (
             "date,sensor,v\n1/2/2024,a,1\n1/2/2024,b,2\n2/1/2024,a,3\n2/1/2024,b,4\n",
@@ -188,6 +195,8 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(read, content, messa
         ("a,b\n1,2\n3\n4,5\n6,7\n", "line 3: 1 cell"),
         ("a,b\n1,2\n3,4,5\n6,7\n8,9\n", "line 3: 3 cell"),
         ("a,b\n1,5,2,5\n", "2 names stand over rows of 4"),
+        ("flow\nabout 1.5\n2\n3\n", "line 2, column 'flow': 'about 1.5' is not a number"),
+        ("a,b\n1,2\n3", "line 3: 1 cell"),
         ("a,a\n1,2\n", "columns 1 and 2 are both called 'a'"),
         ('a,b\n1,"2\n3,4\n', "line 2: a quote opens"),
         (b"PK\x03\x04\x14\x00", "Save the sheet as CSV"),
@@ -269,6 +278,11 @@ def test_a_sensors_repeated_time_is_reported_and_its_last_row_counts(read):
     got = read("time,sensor,v\n1,a,1\n1,b,2\n1,a,3\n2,a,4\n2,b,5\n", id_column="sensor")
     assert_array_equal(got.readings, [[3, 2], [4, 5]])
     assert "Repeated times for one sensor" in got.warnings
+
+
+def test_one_id_may_be_spelt_in_several_ways(read):
+    got = read("time,sensor,v\n1,north,1\n1,7,2\n2,North ,3\n2,7.0,4\n")
+    assert (got.columns, got.readings.tolist()) == (["north/v", "7/v"], [[1, 2], [3, 4]])
 
 
 def test_parquet_reads_like_csv(read):
