@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from testbed.core.arrays import Floats, Ints, Mask
 from testbed.core.link import Link
@@ -40,7 +41,7 @@ class Downlink:
         ring = self.link.feedback_lag + 1
         # `due` holds, by slot of arrival, the slot of the newest broadcast that arrives then. The broadcasts
         # themselves are kept once for all sensors, by slot of sending.
-        each_sensor = {"due": np.zeros(ring, np.int64), "newest": 0, "delay_ms": 0.0}
+        each_sensor: dict[str, ArrayLike] = {"due": np.zeros(ring, np.int64), "newest": 0, "delay_ms": 0.0}
         in_flight = {"strategy": np.zeros(ring, np.int64), "restart": np.zeros(ring, bool)}
         return {
             "keys": keys,

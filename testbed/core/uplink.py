@@ -37,7 +37,8 @@ class Uplink:
             memory["deaths"] = self.link.deaths(seed, trials, self.ids)
         return memory
 
-    def carry(self, memory: Memory, slot: int, sent: Mask) -> Passage:
+    def carry(self, memory: Memory, slot: Ints | int, sent: Mask) -> Passage:
+        """A link without memory also takes several slots of one copy, a row for each."""
         link, keys = self.link, branch(memory["keys"], slot)
         strikes: dict[str, Mask] = {}
         if link.capacities:

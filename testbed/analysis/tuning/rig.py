@@ -94,7 +94,8 @@ class Rig:
         return simulate(network, quiet=quiet, delay_trials=self._delay_trials(0.05))
 
     def _delay_trials(self, share: float) -> int:
-        return int(np.clip(share * self.alarms * self.arlfa / (self._delay_slots or 1), *_DELAY_TRIALS))
+        slots = max(share * self.alarms * self.arlfa, _FEWEST_READINGS / 2 / self.sensors.network_size)
+        return int(np.clip(slots / (self._delay_slots or 1), *_DELAY_TRIALS))
 
     def _network(self, scenario: Scenario, stage: int, threshold: float) -> Network:
         network = build_network(scenario, self.sensors)

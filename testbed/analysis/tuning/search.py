@@ -15,7 +15,9 @@ _RATE_SHARE, _PILOT_SHARE, _DELAY_SHARE = 1 / 100, 1 / 20, 1 / 100
 _RATE_TOLERANCE = 0.03
 _STRIDE = 0.3
 _MOST_STRIDES = 10
-_NO_WORSE = 1.005
+_WORTHWHILE = 1.005
+_PATIENCE, _LONG_PATIENCE = 1.02, 3.0
+"""How much worse than the best ends a climb. If some sensors are unaffected, a hill can hide a valley."""
 _WIDE_STEP = 0.1
 """In log-likelihood units: a step of the statistic that is a tenth of the ARLFA is worth landing on."""
 
@@ -43,6 +45,7 @@ class Candidate:
     delay_above: float
     delay: float
     """Were there no steps."""
+    send_rate: float
     lands: bool = False
     """The dial is to be set so that a step of the ARLFA falls on the target."""
 
@@ -89,7 +92,9 @@ def _limit(rig: Rig, dial: Dial) -> Limit | None:
         if far == (dial.high if stride > 0 else dial.low):
             return None if stride > 0 else Limit(dial.low)
         near, far, stride = far, dial.clip(far + stride), 1.5 * stride
-    return _cross(excess, min(near, far), max(near, far))
+    limit = _cross(excess, min(near, far), max(near, far))
+    # A limit at the dial's very end would leave the calibration no room to correct it.
+    return limit if limit.position < dial.high - _STRIDE else None
 
 
 def _cross(excess: Callable[[float], float], low: float, high: float) -> Limit:
@@ -107,7 +112,9 @@ def _cross(excess: Callable[[float], float], low: float, high: float) -> Limit:
 
 def _try(rig: Rig, dial: Dial, limit: Limit, position: float) -> Candidate:
     scenario = dial.turn(position)
-    threshold = rig.curve(scenario, Stage.SEARCH, _PILOT_SHARE).forecast(rig.arlfa)
+    curve = rig.curve(scenario, Stage.SEARCH, _PILOT_SHARE)
+    threshold = curve.forecast(rig.arlfa)
+    rate = curve.send_rate(threshold).value
     trials = rig.delays(scenario, threshold, _DELAY_SHARE)
     reached = trials.marks["statistic"]
     below = float(reached[reached < threshold].max(initial=0.0))
@@ -115,19 +122,30 @@ def _try(rig: Rig, dial: Dial, limit: Limit, position: float) -> Candidate:
     delay = delay_above = mean_slots(trials).value
     if dial.scales_statistic and below > 0 and above < inf:
         delay = float(np.interp(threshold, [below, above], [mean_slots(trials.at(below)).value, delay]))
-    return Candidate(dial, limit, position, threshold, below, above, delay_above, delay)
+    return Candidate(dial, limit, position, threshold, below, above, delay_above, delay, rate)
 
 
-def _climb(rig: Rig, best: Candidate) -> Candidate:
+def _climb(rig: Rig, first: Candidate) -> Candidate:
     """Sending less than the budget allows can be quicker: if few sensors change, or a band is crowded."""
-    position, stride = best.position, _STRIDE if best.limit.binds else 1.5 * _STRIDE
-    for _ in range(_MOST_STRIDES):
-        if (position := position + stride) > best.dial.high:
+    dial, limit = first.dial, first.limit
+    best, stride = first, _STRIDE if limit.binds else 1.5 * _STRIDE
+    patience = _PATIENCE if all(g.affected for g in dial.turn(first.position).sensors) else _LONG_PATIENCE
+
+    def better(position: float) -> tuple[Candidate, float]:
+        tried = _try(rig, dial, limit, position)
+        wins = tried.delay * _WORTHWHILE < best.delay and tried.send_rate < rig.budget * (1 + _RATE_TOLERANCE)
+        return tried if wins else best, tried.delay
+
+    for position in first.position + stride * np.arange(1, _MOST_STRIDES + 1):
+        if position > dial.high:
             break
-        candidate = _try(rig, best.dial, best.limit, position)
-        if candidate.delay > _NO_WORSE * best.delay:
+        best, delay = better(float(position))
+        if delay > patience * best.delay:
             break
-        best = min(best, candidate, key=lambda tried: tried.delay)
+    if best is not first:
+        for reach in (stride / 2, stride / 4):
+            for position in (best.position - reach, best.position + reach):
+                best, _ = better(dial.clip(position))
     return best
 
 
