@@ -133,8 +133,9 @@ class Attached:
             if self.slot_seconds:
                 self._beat()
             elif time.monotonic() > notice_at:
-                if cause := self._connection.status().waiting_for:
-                    log.warning("Slot %d is waiting for %s.", self.slot, cause)
+                status = self._connection.status()
+                if status.waiting_for and status.slots < self.slot:
+                    log.warning("Slot %d is waiting for %s.", self.slot, status.waiting_for)
                 notice_at = time.monotonic() + _NOTICE_SECONDS
         return response.closed
 

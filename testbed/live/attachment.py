@@ -3,10 +3,10 @@
 import asyncio
 import logging
 import time
-from typing import Any
+from typing import Any, TypeVar
 
 import grpc
-from google.protobuf.message import DecodeError
+from google.protobuf.message import DecodeError, Message
 
 from testbed.live import limits
 from testbed.live.hub import Hub, Session
@@ -20,6 +20,7 @@ from testbed.v1 import fusion_pb2 as wire
 log = logging.getLogger(__name__)
 
 Context = grpc.aio.ServicerContext[Any, Any]
+Request = TypeVar("Request", bound=Message)
 
 _KINDS = {
     wire.CENSORING_UNSPECIFIED: Kind.TABLE,
@@ -30,6 +31,13 @@ _KINDS = {
 
 _CANCELLATION_SECONDS = 0.05
 """grpc.aio shows a broken stream as an orderly end, and cancels the handler only a moment later."""
+
+
+def parse(kind: type[Request], data: bytes) -> Request:
+    try:
+        return kind.FromString(data)
+    except DecodeError:
+        raise Refusal("INVALID_ARGUMENT", f"That is no {kind.__name__}. Check your .proto files.") from None
 
 
 class Attachment:
@@ -119,10 +127,7 @@ class Attachment:
         if len(data) > limits.MESSAGE_BYTES:
             cure = f"Split it into batches of at most {limits.MESSAGE_BYTES:,} bytes."
             raise Refusal("RESOURCE_EXHAUSTED", f"A message has {len(data):,} bytes. {cure}")
-        try:
-            return wire.AttachRequest.FromString(data)
-        except DecodeError:
-            raise Refusal("INVALID_ARGUMENT", "That is no AttachRequest. Check your .proto files.") from None
+        return parse(wire.AttachRequest, data)
 
     async def _read(self, session: Session) -> None:
         try:

@@ -31,6 +31,7 @@ from testbed.live.service import SERVICE, FusionService, TokenCheck
 from testbed.live.status import status
 from testbed.live.store import Store
 from testbed.live.timing import Timing
+from testbed.runtime.capacity import check_scenario_fits
 from testbed.runtime.startup import ray_session
 from testbed.scenario.build import build_network
 from testbed.scenario.model import Scenario
@@ -38,7 +39,7 @@ from testbed.v1.fusion_pb2 import GetStatusResponse
 
 log = logging.getLogger(__name__)
 
-_GRACE_SECONDS = 2.0
+_GRACE_SECONDS = 1.0
 
 _CHANNEL_OPTIONS = [
     # Otherwise a second server would share the port in silence, and get half of the clients.
@@ -83,6 +84,7 @@ class Server:
         self._tokens = Tokens(read_tokens(settings.security))
         self._credentials = server_credentials(settings.security)
         _check_addresses(settings, self._tokens)
+        check_scenario_fits(scenario)
         network = build_network(scenario)
         if (settings.timing.quorum or 0) > network.size:
             raise InputError(f"--quorum is more than the {network.size:,} sensors that there are. Lower it.")
@@ -169,7 +171,7 @@ class Server:
                 await stack.enter_async_context(self._simulation.running())
             hub.start()
             await server.start()
-            stack.push_async_callback(server.stop, _GRACE_SECONDS)
+            stack.push_async_callback(_shut_down, server)
             stack.push_async_callback(checks.enter_graceful_shutdown)
             self._log_start()
             self._started.set_result(None)
@@ -193,6 +195,13 @@ class Server:
         clock = f"in slots of {slot_ms:g} ms" if slot_ms else "in lockstep"
         facts = (self.address, network.scheme.name, network.size, clock, self._hub.open.slot)
         log.info("Listening on %s: %s on %d sensor(s), %s, from slot %d.", *facts)
+
+
+async def _shut_down(server: grpc.aio.Server) -> None:
+    await server.stop(_GRACE_SECONDS)
+    # Calls that were cut off need a moment to wind up. Cancelled now, each would print a traceback.
+    if others := asyncio.all_tasks() - {asyncio.current_task()}:
+        await asyncio.wait(others, timeout=_GRACE_SECONDS)
 
 
 def _simulated_sensors(roster: Roster, settings: Settings) -> Ints:

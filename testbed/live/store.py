@@ -38,8 +38,7 @@ CREATE TABLE claims (
     key TEXT NOT NULL
 );
 CREATE TABLE checkpoint (name TEXT PRIMARY KEY, array BLOB NOT NULL);
-CREATE TABLE slots (slot INTEGER PRIMARY KEY, standing BLOB);
-CREATE TABLE batches (slot INTEGER NOT NULL, batch BLOB NOT NULL);
+CREATE TABLE slots (slot INTEGER PRIMARY KEY, batches BLOB NOT NULL, standing BLOB);
 """
 
 
@@ -66,33 +65,26 @@ class Store:
 
     def add_slot(self, intake: Intake, alarm: Alarm | None) -> None:
         """Once this returns the slot outlasts the process, and with an alarm a power cut too."""
-        if not self.durable and not alarm:
+        if not alarm:
+            self._log(intake)
             return
-        with self._transaction(flushed=alarm is not None):
-            if self.durable:
-                standing = None if intake.standing is None else intake.standing.tobytes()
-                batches = [(intake.slot, batch.SerializeToString()) for batch in intake.batches]
-                self._db.execute("INSERT INTO slots VALUES (?, ?)", (intake.slot, standing))
-                self._db.executemany("INSERT INTO batches VALUES (?, ?)", batches)
-                self.logged_bytes += len(standing or b"") + sum(len(batch) for _, batch in batches)
-            if alarm:
-                row = (alarm.slot, alarm.number, alarm.statistic, alarm.began, alarm.raised_at_ns)
-                self._db.execute("INSERT INTO alarms VALUES (?,?,?,?,?,?)", (*row, "\n".join(alarm.drivers)))
+        row = (alarm.slot, alarm.number, alarm.statistic, alarm.began, alarm.raised_at_ns)
+        with self._transaction(flushed=self.durable):
+            self._log(intake)
+            self._db.execute("INSERT INTO alarms VALUES (?, ?, ?, ?, ?, ?)", (*row, "\n".join(alarm.drivers)))
 
     def intakes(self) -> list[Intake]:
         """The slots since the checkpoint."""
-        intakes = {
-            slot: Intake(slot, [], standing and np.frombuffer(standing, np.uint8))
-            for slot, standing in self._db.execute("SELECT slot, standing FROM slots ORDER BY slot")
-        }
-        for slot, batch in self._db.execute("SELECT slot, batch FROM batches"):
-            intakes[slot].batches.append(SampleBatch.FromString(batch))
-        return list(intakes.values())
+        rows = self._db.execute("SELECT slot, batches, standing FROM slots ORDER BY slot")
+        return [
+            Intake(slot, list(_unframed(batches)), standing and np.frombuffer(standing, np.uint8))
+            for slot, batches, standing in rows
+        ]
 
     def save_checkpoint(self, snapshot: Memory) -> None:
         with self._transaction():
-            for table in ("checkpoint", "slots", "batches"):
-                self._db.execute(f"DELETE FROM {table}")
+            self._db.execute("DELETE FROM checkpoint")
+            self._db.execute("DELETE FROM slots")
             for name, array in snapshot.items():
                 np.save(packed := io.BytesIO(), array, allow_pickle=False)
                 self._db.execute("INSERT INTO checkpoint VALUES (?, ?)", (name, packed.getvalue()))
@@ -128,6 +120,17 @@ class Store:
         rows = self._db.execute("SELECT name, sensors, principal, key FROM claims")
         return [Claim(name, np.frombuffer(ids, "<u4").astype(np.int64), *rest) for name, ids, *rest in rows]
 
+    def _log(self, intake: Intake) -> None:
+        if not self.durable:
+            return
+        batches = _framed(intake.batches)
+        standing = None if intake.standing is None else intake.standing.tobytes()
+        try:
+            self._db.execute("INSERT INTO slots VALUES (?, ?, ?)", (intake.slot, batches, standing))
+        except sqlite3.Error as error:
+            raise self._unwritable(error) from None
+        self.logged_bytes += len(batches) + len(standing or b"")
+
     def _open(self, scenario: str) -> str:
         db = self._db
         if not db.execute("SELECT 1 FROM sqlite_master").fetchone():
@@ -152,7 +155,6 @@ class Store:
 
     @contextmanager
     def _transaction(self, flushed: bool = False) -> Iterator[None]:
-        flushed &= self.durable
         try:
             if flushed:
                 self._db.execute("PRAGMA synchronous = FULL")
@@ -162,10 +164,25 @@ class Store:
             if flushed:
                 self._db.execute("PRAGMA synchronous = NORMAL")
         except sqlite3.Error as error:
-            raise RunError(
-                f"{self._path or 'The temporary folder'}: cannot store the state ({error}). "
-                "Free some space, and start the server again."
-            ) from None
+            raise self._unwritable(error) from None
+
+    def _unwritable(self, error: sqlite3.Error) -> RunError:
+        return RunError(
+            f"{self._path or 'The temporary folder'}: cannot store the state ({error}). "
+            "Free some space, and start the server again."
+        )
+
+
+def _framed(batches: list[SampleBatch]) -> bytes:
+    """Each batch after its length, in four bytes."""
+    serialized = [batch.SerializeToString() for batch in batches]
+    return b"".join(len(batch).to_bytes(4, "little") + batch for batch in serialized)
+
+
+def _unframed(framed: bytes) -> Iterator[SampleBatch]:
+    stream = io.BytesIO(framed)
+    while length := stream.read(4):
+        yield SampleBatch.FromString(stream.read(int.from_bytes(length, "little")))
 
 
 def _connect(path: Path | str, timeout: float = 5.0) -> sqlite3.Connection:

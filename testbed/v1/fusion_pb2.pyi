@@ -16,7 +16,7 @@ The server runs on one of two clocks, which Welcome tells.
 
   Lockstep (slot_ms = 0): a slot closes once every source's watermark has reached it. The first slot
   waits until every sensor has a source, or as many as `serve --quorum` asks for. With no source
-  attached, time stands still.
+  attached time stands still, and the next ones wait likewise, unless they come back with a resume_key.
 
   Wall clock (slot_ms > 0): a slot opens when the one before it closes, and closes slot_ms later, whatever
   has come. Take your readings when SlotClosed arrives. If none passes, send nothing but a rare Heartbeat.

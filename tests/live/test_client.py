@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -199,3 +200,9 @@ def test_the_client_gives_up_on_a_server_that_stays_away(serve):
         assert time.monotonic() - began >= 0.3
         serve(listen=server.address)
         assert client.send([9, 0, 0]).slot == 1
+
+
+def test_the_manuals_example_runs(capsys):
+    page = (Path(__file__).parents[2] / "docs" / "live.md").read_text(encoding="utf-8")
+    exec(page.partition("```python\n")[2].partition("```")[0], {})
+    assert "slot=3, alarm=True" in capsys.readouterr().out

@@ -133,6 +133,7 @@ def test_connections_cut_mid_stream_lose_and_double_nothing(serve, tmp_path):
 def test_sigterm_ends_the_streams_and_keeps_the_state(serve, tmp_path):
     motes().save(scenario := tmp_path / "scenario.toml")
     with server_process(scenario, "--state", tmp_path, stderr=subprocess.PIPE) as server:
+        Peer(server.address)  # never says hello, and so has to be cut off
         peer = Peer(server.address, "mote").welcomed()
         peer.send(sample(0, 1, 9.0, watermark=1), sample(0, 2, 9.0, strategy=0, watermark=2))
         assert [peer.closed().alarm, peer.closed().alarm] == [False, True]

@@ -173,6 +173,13 @@ def test_a_stream_must_start_with_hello_and_soon(serve, monkeypatch):
     assert "No Hello came" in Peer(address).error().details()
 
 
+@pytest.mark.parametrize("method", ["Describe", "GetStatus", "GetMeters", "WatchAlarms"])
+def test_a_garbled_request_is_an_invalid_argument(serve, method):
+    with channel_to(serve().address) as channel, pytest.raises(grpc.RpcError) as refused:
+        list(channel.unary_stream(f"/testbed.v1.FusionService/{method}")(b"\xff\xff"))
+    assert refused.value.code().name == "INVALID_ARGUMENT"
+
+
 def test_a_scheme_without_a_table_says_what_to_do(serve):
     assert "CENSORING_SERVER" in Peer(serve(motes(BITS)).address, "mote").error().details()
 
