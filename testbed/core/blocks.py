@@ -111,7 +111,7 @@ class Walker:
         negated = [-level for level in self.levels]
         reset_to = self.levels[0] if self.resets else -np.inf
         statistics, path = [], [bisect_left(negated, -statistic)]
-        for by_strategy in (evidence * UNIT).tolist():
+        for by_strategy in zip(*(evidence.T * UNIT).tolist(), strict=True):
             proposed = max(0.0, statistic + by_strategy[path[-1]])
             statistic = reset_to if statistic < reset_to < proposed else proposed
             statistics.append(statistic)

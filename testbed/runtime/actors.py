@@ -1,5 +1,6 @@
 """The Ray actors. Each plays a role, and keeps the lines to the actors above and below it."""
 
+import gc
 import pickle
 from collections import deque
 from collections.abc import Collection, Iterator, Sequence
@@ -68,6 +69,7 @@ class _Actor:
 
     def warm_up(self) -> None:
         self._role.warm_up()
+        gc.freeze()  # or each full collection would stall a slot to look through all that was imported
 
     def listen(self) -> Address:
         host = ray.util.get_node_ip_address()  # type: ignore[no-untyped-call]

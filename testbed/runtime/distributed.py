@@ -143,9 +143,8 @@ class RayCarrier(Carrier):
             hosting = (seat for seat in troupe.seats if seat.kind == "sensors")
             first, rows = leg.slots.start, leg.readings
             troupe.results({s: troupe.actors[s].feed.remote(first, rows[:, s.part]) for s in hosting})
-        trace: Trace = troupe.results({top: troupe.actors[top].advance.remote(replace(leg, readings=None))})[
-            top
-        ]
+        advancing = troupe.actors[top].advance.remote(replace(leg, readings=None))
+        trace: Trace = troupe.results({top: advancing})[top]
         return trace
 
     def _pickle(self, seat: Seat) -> bytes:
