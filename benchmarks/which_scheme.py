@@ -109,7 +109,12 @@ def by_scheme(results: dict[Case, dict[str, Row]], cases: Sequence[Case], cell: 
 
 
 def delays(row: Row) -> str:
-    return " / ".join(f"{row[key]:,.{int(row[key] < 100)}f}" for key in ("delay", "steady_state_delay"))
+    text = " / ".join(f"{row[key]:,.{int(row[key] < 100)}f}" for key in ("delay", "steady_state_delay"))
+    return f"{text} †" if overshoots(row) else text
+
+
+def overshoots(row: Row) -> bool:
+    return bool(row["arlfa"] > 1.2 * ARLFA)
 
 
 def costs(row: Row) -> str:
@@ -117,16 +122,17 @@ def costs(row: Row) -> str:
 
 
 def accuracy(rows: Sequence[Row]) -> str:
-    def error(key: str) -> str:
-        errors = [row[f"{key}_error"] / row[key] for row in rows if row[key] < ARLFA / 10]
-        return f"{max(errors):.1%}"
+    def widest(key: str, among: Sequence[Row]) -> str:
+        return f"{max(row[f'{key}_error'] / row[key] for row in among):.0%}"
 
-    arlfas = [row["arlfa"] for row in rows]
-    widest = max(row["arlfa_error"] / row["arlfa"] for row in rows)
+    quick = [row for row in rows if row["delay"] < 100]
+    arlfas = [row["arlfa"] for row in rows if not overshoots(row)]
     return (
-        f"Delays under {ARLFA // 10} slots have standard errors of at most {error('delay')} fresh and "
-        f"{error('steady_state_delay')} steady. The simulated ARLFAs run from {min(arlfas):,.0f} to "
-        f"{max(arlfas):,.0f}, with standard errors up to {widest:.0%}."
+        f"Where the fresh delay is under 100 slots, standard errors are at most {widest('delay', quick)} "
+        f"fresh and {widest('steady_state_delay', quick)} steady; elsewhere, {widest('delay', rows)} and "
+        f"{widest('steady_state_delay', rows)}.\nThe ARLFAs simulated run from {min(arlfas):,.0f} to "
+        f"{max(arlfas):,.0f}, with standard errors up to {widest('arlfa', rows)}. "
+        "† marks one over 1,200, which the design could not bring closer."
     )
 
 

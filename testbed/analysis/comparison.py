@@ -8,7 +8,7 @@ from math import ceil
 from typing import Any
 
 from testbed.analysis.design.choose import choose
-from testbed.analysis.design.targets import MOST_STRATEGIES, Targets
+from testbed.analysis.design.targets import MOST_STRATEGIES, Targets, significant
 from testbed.analysis.figures import Evaluation
 from testbed.analysis.simulation.estimate import simulate
 from testbed.analysis.simulation.trials import Trials, run_trials
@@ -119,7 +119,10 @@ def enter(scenario: Scenario, arlfa: float, trials: int | None, entrant: Entrant
         if has_margin:
             designed, quiet = _without_margin(designed, quiet, arlfa)
         found = simulate(quiet.network, quiet=quiet)
-        return Entry(entrant, designed, replace(found, notes=[*tuned.estimate.notes, *found.notes]))
+        notes = [*tuned.estimate.notes, *found.notes]
+        if has_margin and found.arlfa - 3 * found.arlfa_error > 1.05 * arlfa:
+            notes.append("Its ARLFA moves in steps and is well above the target, which lengthens its delay.")
+        return Entry(entrant, designed, replace(found, notes=notes))
     except TestbedError as error:
         return Entry(entrant, problem=str(error))
 
@@ -127,7 +130,7 @@ def enter(scenario: Scenario, arlfa: float, trials: int | None, entrant: Entrant
 def _without_margin(designed: Scenario, quiet: Trials, arlfa: float) -> tuple[Scenario, Trials]:
     """A design by simulation aims above its ARLFA to be safe. Here that would count against its delay."""
     detector = designed.to_dict()["detector"]
-    threshold = quiet.threshold_for(arlfa)
-    if threshold is None or any(threshold <= level["below"] for level in detector.get("levels", ())):
+    threshold = significant(quiet.threshold_for(arlfa) or 0)
+    if not threshold or any(threshold <= level["below"] for level in detector.get("levels", ())):
         return designed, quiet
     return designed.replace(detector=detector | {"threshold": threshold}), quiet.at(threshold)

@@ -59,7 +59,10 @@ def plan(network: Network, change_slot: int | None, asked: Effort) -> Plan:
     """A hopeless case gets trials that are cut short early."""
     if asked.trials and asked.max_slots:
         return Plan(asked.trials, asked.max_slots)
-    slots = _pilot(network, change_slot, _PILOT_READINGS * (10 if asked.trials else 1))
+    slots = _pilot(network, change_slot, _PILOT_READINGS)
+    was_thinned = network.size * len(_PILOT_TRIALS) * _PILOT_SLOTS > _PILOT_READINGS
+    if slots == inf and asked.trials and was_thinned:  # look harder before giving up on what was asked for
+        slots = _pilot(network, change_slot, 10 * _PILOT_READINGS)
     readings, most = (_DELAY_READINGS, _DELAY_TRIALS) if change_slot else (_DEFAULT_READINGS, _DEFAULT_TRIALS)
     if slots == inf:  # a few times the pilot's work would not find enough alarms either
         readings = min(readings, _PILOT_READINGS)
