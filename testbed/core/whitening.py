@@ -20,7 +20,7 @@ class Whitening:
     clip: Floats
     """Residuals are held within ± this."""
     follow: Floats
-    """The share of its distance to each reading that the baseline moves."""
+    """The share of the way to a reading that the baseline moves, if the residual is within half of `clip`."""
 
     def take(self, part: Ints | slice) -> "Whitening":
         return Whitening(*(getattr(self, field.name)[part] for field in fields(self)))
@@ -42,7 +42,9 @@ class Whitening:
             # step, which the forecast would swallow in one slot, shows as a run of clipped residuals.
             kept = forecast + residual
             present &= np.isfinite(kept)
-            memory["baseline"] = np.where(present, baseline + self.follow * (kept - baseline), baseline)
+            # A baseline that followed a fault would hide it, and then take its end for a new one.
+            ordinary = present & (np.abs(residual) <= self.clip / 2)
+            memory["baseline"] = np.where(ordinary, baseline + self.follow * (kept - baseline), baseline)
         shifted = np.concatenate([kept[..., None], known], axis=2)[..., :-1]
         memory["past"] = np.where(present[..., None], shifted, past)
         return residual

@@ -33,7 +33,7 @@ class TextTable:
         self._layout = find_layout(source.name, head, options, self._cells, remarks)
         self.columns = self._layout.columns
         used = [at for at, column in enumerate(self.columns) if column.named or column.kind is not Kind.EMPTY]
-        self._fewest_cells = used[-1] + 1
+        self._fewest_cells = max(used, default=0) + 1
         self._cells.learn(
             cell for column in self.columns if column.kind is Kind.NUMBER for cell in column.sample
         )

@@ -38,3 +38,7 @@ def test_clipping_shortens_an_outliers_echo_and_draws_a_step_out():
 
 def test_the_baseline_follows_geometrically():
     assert_allclose(one_filter(0, follow=0.25)([8, 8, 8]), [8, 6, 4.5])
+
+
+def test_the_baseline_does_not_follow_a_fault():
+    assert_array_equal(one_filter(0, clip=4, follow=0.25)([3, 3, 3, 0, 2, 0]), [3, 3, 3, 0, 2, -0.5])
