@@ -50,16 +50,24 @@ class Strategy:
         """Whether each reading is sent. NaN never is. `coins` gives uniform draws shaped like `llr`."""
         if self.sends_everything:
             return ~np.isnan(llr)
-        outside: Mask = (llr < self.low) | (llr > self.high)
-        if not self.tosses_coins:
-            return outside
+        if self.tosses_coins:
+            return coins() < self.send_chance(llr)
+        return self._outside(llr)
+
+    def send_chance(self, llr: Floats) -> Floats:
         at_low, at_high = np.abs(llr - self.low) <= self.tie, np.abs(llr - self.high) <= self.tie
-        chance = np.where(at_low, self.send_at_low, np.where(at_high, self.send_at_high, outside))
-        return coins() < chance
+        return np.where(at_low, self.send_at_low, np.where(at_high, self.send_at_high, self._outside(llr)))
+
+    def unheard(self, loss: Floats | float) -> tuple[Floats, Floats]:
+        """The chances of hearing nothing under f0 and f1, when a sent packet is lost with chance `loss`."""
+        before, after = self.quiet_before, self.quiet_after
+        return before + loss * (1 - before), after + loss * (1 - after)
 
     def silence_llr(self, loss: Floats | float = 0.0) -> Floats:
-        """What hearing nothing is worth, when a sent packet is lost with chance `loss`."""
-        before = self.quiet_before + loss * (1 - self.quiet_before)
-        after = self.quiet_after + loss * (1 - self.quiet_after)
+        """What hearing nothing is worth."""
+        before, after = self.unheard(loss)
         ratio = np.divide(after, before, out=np.ones_like(before), where=before > 0)
         return np.log(np.maximum(ratio, np.finfo(float).tiny))
+
+    def _outside(self, llr: Floats) -> Mask:
+        return (llr < self.low) | (llr > self.high)
