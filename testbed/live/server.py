@@ -84,7 +84,7 @@ class Server:
         self._tokens = Tokens(read_tokens(settings.security))
         self._credentials = server_credentials(settings.security)
         _check_addresses(settings, self._tokens)
-        check_scenario_fits(scenario)
+        check_scenario_fits(scenario, beside_actors=bool(settings.simulate))
         network = build_network(scenario)
         if (settings.timing.quorum or 0) > network.size:
             raise InputError(f"--quorum is more than the {network.size:,} sensors that there are. Lower it.")
