@@ -72,7 +72,8 @@ def laws() -> Iterator[bool]:
         some = built.take(slice(_DRAWN))
         draw, readings = timed(partial(some.draw, np.ones(1, np.uint64), np.arange(some.size), False), 10)
         draw_ns, llr_ns = (1e9 / some.size * t for t in (draw, timed(partial(some.llr, readings), 10)[0]))
-        line = f"  {name:<17}{count:>10,} set up in {seconds:4.1f} s; draw {draw_ns:5.1f} ns, ratio {llr_ns:5.1f} ns"
+        line = f"  {name:<17}{count:>10,} set up in {seconds:4.1f} s; "
+        line += f"draw {draw_ns:5.1f} ns, ratio {llr_ns:5.1f} ns"
         if name == "normal, shift":
             yield _verdict(f"{line}; {numpy_ns / draw_ns:.1f} times NumPy (target 3)", numpy_ns > 3 * draw_ns)
         else:
@@ -94,7 +95,7 @@ def solver() -> Iterator[bool]:
     seconds, trials = timed(partial(simulate, range(_TIMED_TRIALS)), 3)
     simulated = seconds / trials.slots.sum() * _TRIALS_FOR_ONE_PERCENT * found.arlfa
     yield _verdict(
-        f"The paper's network: exact in {exact * 1e3:.0f} ms, ARLFA {found.arlfa:.2f} ± {found.arlfa_error:.2f}; "
+        f"The paper's network: exact in {exact * 1e3:.0f} ms, to {found.arlfa_error / found.arlfa:.0e}; "
         f"simulating it to 1% takes {simulated:.1f} s, {simulated / exact:.0f} times as long (target 100)",
         simulated > 100 * exact,
     )
@@ -114,8 +115,8 @@ def design() -> Iterator[bool]:
     for options, target in cases:
         seconds, found = timed(partial(testbed.design, "paper", arlfa=10_000, rate=0.1, **options))
         yield _verdict(
-            f"{options!s:<31} {seconds:4.1f} s: delay {found.delay:.2f} (target {target}), ARLFA {found.arlfa:,.0f}, "
-            f"send rate {found.send_rate:.5f}, {found.feedback_rate:.3f} broadcasts a slot",
+            f"{options!s:<31} {seconds:4.1f} s: delay {found.delay:.2f} (target {target}), "
+            f"ARLFA {found.arlfa:,.0f}, send rate {found.send_rate:.5f}, feedback {found.feedback_rate:.3f}",
             found.delay <= target and found.arlfa >= 10_000 and found.send_rate <= 0.1,
         )
     for even in (True, False):

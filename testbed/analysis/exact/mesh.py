@@ -10,6 +10,7 @@ from testbed.analysis.exact.atoms import merge
 from testbed.analysis.exact.evidence import Slot
 from testbed.core.arrays import Floats, Ints
 
+_MOST_COARSE_NODES = 600
 _JUMPS = 16
 _HEAVIEST_ATOMS = 48
 
@@ -79,7 +80,8 @@ def _grading(bounds: Floats, spreads: Floats) -> tuple[Floats, Floats]:
     middles = (places[1:] + places[:-1]) / 2
     reach = spreads[np.minimum(np.searchsorted(bounds, middles), len(spreads)) - 1]
     density = max(12 / threshold, 2.5) + 3 / (reach + np.abs(middles[:, None] - bounds).min(axis=1))
-    return places, np.append(0.0, np.cumsum(density * np.diff(places)))
+    ranks = np.append(0.0, np.cumsum(density * np.diff(places)))
+    return places, ranks * min(_MOST_COARSE_NODES / ranks[-1], 1)
 
 
 def _jumps(rungs: Rungs, slots: Sequence[Slot], level: int) -> Floats:

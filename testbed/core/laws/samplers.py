@@ -71,11 +71,12 @@ def normal(keys: Keys, sensors: Ints, changed: Mask, table: Floats, out: Floats)
     loc, scale, shift, ratio = table[0], table[1], table[2], table[3]
     for row in range(len(keys)):
         key, z, flags = keys[row], out[row], changed[row % len(changed)]
+        bits = z.view(np.uint64)
+        for m in range(len(sensors)):  # apart from the next loop, so that it is vectorised
+            bits[m] = _bits(key, sensors[m])
         for m in range(len(sensors)):
-            bits = _bits(key, sensors[m])
-            z[m], layer = _candidate(bits)
-            if abs(z[m]) >= _WIDTHS[layer + np.uint64(1)]:
-                z[m] = _normal(bits)
+            candidate, layer = _candidate(bits[m])
+            z[m] = candidate if abs(candidate) < _WIDTHS[layer + np.uint64(1)] else _normal(bits[m])
         if len(flags) > 1:
             for m in range(len(sensors)):
                 z[m] = loc[m] + scale[m] * (shift[m] + ratio[m] * z[m] if flags[m] else z[m])
