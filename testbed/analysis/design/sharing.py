@@ -89,8 +89,7 @@ def _demand(sensors: Sensors, budget: float) -> Floats:
 def _divergence_heard(sensors: Sensors, rates: Floats) -> Floats:
     strategy, loss = sensors.laws.censor(rates), sensors.loss
     sent = sensors.laws.sent(strategy).divergences(len(rates))[0]
-    before, after = (quiet + loss * (1 - quiet) for quiet in (strategy.quiet_before, strategy.quiet_after))
-    return (1 - loss) * sent + information(strategy.silence_llr(loss), before, after)
+    return (1 - loss) * sent + information(strategy.silence_llr(loss), *strategy.unheard(loss))
 
 
 def _written(rates: Floats, count: int) -> tuple[Spec, ...]:

@@ -101,10 +101,7 @@ class Census:
         rule, loss = self.strategy.take(members), self.sensors.loss[members]
         sent = self.sensors.laws.take(members).sent(rule, detail)
         arrives = (shares * (1 - loss))[sent.sensor]
-        before, after = (
-            np.bincount(crowd, shares * (quiet + loss * (1 - quiet)))
-            for quiet in (rule.quiet_before, rule.quiet_after)
-        )
+        before, after = (np.bincount(crowd, shares * chance) for chance in rule.unheard(loss))
         hushed = np.flatnonzero(before)
         before, after = before[hushed], after[hushed]
         silence = np.log(np.maximum(after / before, np.finfo(float).tiny))

@@ -131,10 +131,7 @@ class Points:
         return QuietReadings(row, low, high, chance[row, first])
 
     def _send_chance(self, strategy: Strategy) -> Floats:
-        llr = self.llr.T
-        at_low, at_high = (np.abs(llr - end) <= strategy.tie for end in (strategy.low, strategy.high))
-        outside = (llr < strategy.low) | (llr > strategy.high)
-        return np.where(at_low, strategy.send_at_low, np.where(at_high, strategy.send_at_high, outside)).T
+        return strategy.send_chance(self.llr.T).T
 
     def _cells(self, before: Floats, after: Floats) -> Cells:
         kept = (before > 0) | (after > 0)

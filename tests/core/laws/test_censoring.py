@@ -40,14 +40,6 @@ def best_divergence(before, after, rate):
     return (gain[-1] - lost + xlogy(q1, q1 / (1 - rate))).max()
 
 
-def send_chance(strategy, llr):
-    """The highest coin with which each reading is sent."""
-    chance = np.zeros(llr.shape)
-    for step in 0.5 ** np.arange(1, 36):
-        chance += step * strategy.sends(llr, (chance + step).copy)
-    return chance
-
-
 def divergence(laws, strategy):
     q0, q1 = strategy.quiet_before, strategy.quiet_after
     return laws.sent(strategy, detail=4).divergences(laws.size)[0] + xlogy(q1, q1 / q0) - q1 + q0
@@ -93,7 +85,7 @@ def test_the_chances_of_silence_are_those_of_the_quiet_readings(name):
 def test_a_sensor_that_applies_the_rule_is_silent_that_often(name):
     laws, (readings, before, after) = laws_of(PAIRS[name], count=len(RATES)), atoms(name)
     strategy, llr = laws.censor(RATES), laws.llr(readings[:, None] * np.ones(len(RATES)))
-    silent, tolerance = 1 - send_chance(strategy, llr), 1e-9 if name in DISCRETE else 3e-4
+    silent, tolerance = 1 - strategy.send_chance(llr), 1e-9 if name in DISCRETE else 3e-4
     assert before @ silent == pytest.approx(strategy.quiet_before, abs=tolerance)
     assert after @ silent == pytest.approx(strategy.quiet_after, abs=tolerance)
 
