@@ -47,7 +47,7 @@ class Setting:
 
 
 class Bootstrap:
-    """The stationary bootstrap (Politis and Romano, 1994): runs of whole rows, of geometric length.
+    """The stationary bootstrap (after Politis and Romano): runs of whole rows, of geometric length.
 
     Runs keep the correlation that whitening left, and whole rows keep that between sensors.
     """
