@@ -68,6 +68,11 @@ class Attached:
         """The open slot."""
         return self._last.slot + 1
 
+    def wait_for_fresh_slot(self) -> None:
+        """On the wall clock, let the slot pass that was partly over when this source attached."""
+        with self._turn:
+            self._catch_up()
+
     def step(self, readings: Floats) -> SlotResult:
         """Judge readings in the open slot, and wait for it to close."""
         with self._turn:

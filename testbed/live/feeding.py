@@ -85,6 +85,7 @@ class Feeding:
                 raise InputError(
                     "--resume is for lockstep: on the wall clock a row takes the open slot. Drop it."
                 )
+            self._attached.wait_for_fresh_slot()
             self._before = Statement() if self._resume else Statement.fetch(self._connection)
             stack.pop_all()
         self._next_slot: int | None = self._before.status.slots + 1

@@ -153,6 +153,14 @@ def test_on_the_wall_clock_a_caller_who_stays_away_has_missing_readings(serve):
     assert alarms_of(address)
 
 
+def test_on_the_wall_clock_a_feed_gives_a_row_to_each_slot(serve, tmp_path):
+    data = write_csv(tmp_path / "rows.csv", np.full((6, 3), 9.0))
+    result = testbed.feed(data, to=serve(slot_ms=200).address)
+    assert result.first_slot > 1
+    assert result.slots >= 6
+    assert result.alarms
+
+
 def test_a_law_defined_in_python_needs_the_clients_own_copy(serve, data):
     edges = np.linspace(-5, 6, 23)
     f0, f1 = (stats.rv_histogram((stats.norm(loc).pdf(edges[1:]), edges)) for loc in (0.25, 0.75))
