@@ -415,7 +415,7 @@ class Filter(_message.Message):
       result   = x - forecast, held within -clip and +clip
       kept     = forecast + result
       past     = kept, followed by past without its last entry
-      baseline = baseline + follow * (kept - baseline)
+      baseline = baseline + follow * (kept - baseline), but only if |result| <= clip / 2
 
     A missing reading changes nothing, and nor does an alarm.
     """

@@ -33,7 +33,7 @@ class Sensor {
     const forecast = weights.reduce((sum, w, k) => sum + w * (this.past[k] - this.baseline), this.baseline);
     const result = Math.max(-clip, Math.min(clip, x - forecast));
     this.past = [forecast + result, ...this.past].slice(0, weights.length);
-    this.baseline += follow * (forecast + result - this.baseline);
+    if (Math.abs(result) <= clip / 2) this.baseline += follow * (forecast + result - this.baseline);
     return result;
   }
 
