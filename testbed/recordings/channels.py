@@ -48,7 +48,7 @@ class Channels:
         weights = _weights(readings, level, drifts) if whiten else np.zeros((drifts.size, 0))
         residuals = _residuals(readings, weights)
         spread = np.sqrt(residuals.average(residuals.values**2)).clip(min=1e-6 * readings.spread)
-        bits = np.isin(np.nan_to_num(readings.values), (0, 1)).all(axis=0)
+        bits = np.asarray(np.isin(np.nan_to_num(readings.values), (0, 1)).all(axis=0))
         counts = (bits | _are_counts(readings)) & ~level.weights.any(axis=1)
         # A drifting column's large residuals are its changes, which a heavy tail would explain away.
         heavy, scale = _scales(residuals, spread, ~drifts & (readings.distinct > FEW_VALUES))

@@ -64,7 +64,7 @@ def find_layout(
             f"Skipped {len(skipped)} line(s) above the data, from line {skipped[0].line.number}: "
             f"{quoted(skipped[0].line.text)}."
         )
-    names = top.names(header) if header else [""] * top.width
+    names = [" ".join(name.split()) for name in top.names(header)] if header else [""] * top.width
     if header and any(cells.kind(name) is Kind.NUMBER for name in names) and options.header is None:
         remarks.note(f"Line {header.line.number} was taken as the header. If it is data, give --no-header.")
     samples = list(zip(*(row.cells for row in data if len(row.cells) == top.width), strict=True))

@@ -56,7 +56,7 @@ class ParquetTable:
         sample = _texts(array)
         kind = Kind.NUMBER if _is_numeric(array) else self._cells.column_kind(sample)
         is_index = name.startswith("__index_level_")  # how pandas stores an index that has no name
-        return Column("index" if is_index else name.strip(), True, kind, sample)
+        return Column("index" if is_index else " ".join(name.split()), True, kind, sample)
 
     def _numbers(self, array: Any, name: str, first_row: int) -> Floats:
         if _is_numeric(array):

@@ -125,6 +125,7 @@ def test_numbers_come_back_exactly(tmp_path, rows, separator, header):
         ("a,b\n1,2\n\n,\n3,4\n", ["a", "b"], [[1, 2], [nan, nan], [3, 4]]),
         ("a,b\n1,2\n,\n", ["a", "b"], [[1, 2], [nan, nan]]),
         ("a,b\nNaN,\n,\n", ["a", "b"], [[nan, nan], [nan, nan]]),
+        ("flow\u00a0rate,b\n1,2\n", ["flow rate", "b"], [[1, 2]]),
         ("a\tb\n\t\n1\t2\n", ["a", "b"], [[nan, nan], [1, 2]]),
         (",\n1,2\n", ["1", "2"], [[nan, nan], [1, 2]]),
         ("a,b\nNaN,NaN\n1,2\n", ["a", "b"], [[nan, nan], [1, 2]]),
