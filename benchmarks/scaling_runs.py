@@ -83,7 +83,7 @@ def measure(sensors: int, actors: int, fidelity: str, relays: int = 0) -> Run:
     )
 
 
-def idle_ray(seconds: float = 1.5) -> tuple[float, float]:
+def idle_ray(seconds: float = 2.0) -> tuple[float, float]:
     """The seconds to start and stop the embedded Ray with nothing on it, and its megabytes."""
     _, wall, peak_mb = _watch("-c", IDLE_RAY, str(seconds))
     return wall - seconds, peak_mb
@@ -95,7 +95,7 @@ def _watch(*arguments: str) -> tuple[str, float, float]:
     with subprocess.Popen([sys.executable, *arguments], stdout=subprocess.PIPE, text=True) as process:
         while True:
             with suppress(subprocess.TimeoutExpired):
-                output, _ = process.communicate(timeout=0.5)
+                output, _ = process.communicate(timeout=1)  # looking more often slows the run
                 break
             peak = max(peak, _tree_bytes(psutil.Process(process.pid)))
     if process.returncode:
