@@ -1,10 +1,10 @@
 """The `testbed` command, and the exit code for each kind of failure."""
 
+import io
 import logging
 import os
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -57,14 +57,15 @@ def build_app() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
     for name in COMMANDS:
-        if find_spec(f"testbed.cli.{name}"):  # TEMPORARY
-            app.command(name)(import_module(f"testbed.cli.{name}").command)
+        app.command(name)(import_module(f"testbed.cli.{name}").command)
     return app
 
 
 def main() -> None:
     # The matrices here are small, and idle BLAS threads would take cores from the actors.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a terminal that lacks ± or a sensor's name
     log = logging.getLogger("testbed")
     log.addHandler(logging.StreamHandler(sys.stderr))
     log.setLevel(logging.INFO)

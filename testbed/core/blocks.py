@@ -55,7 +55,7 @@ class Verdicts:
 
     def along(self, path: Ints) -> Mask:
         """What was sent in the first slots, given the strategy index in force in each."""
-        send = self.sends[path[0]][: path.size]
+        send: Mask = self.sends[path[0]][: path.size]
         for index in set(path.tolist()) - {path[0]}:
             rows = np.flatnonzero(path == index)
             send[rows] = self.sends[index][rows]

@@ -35,7 +35,7 @@ def sum_evidence(llr: Floats, heard: Mask, silent: Mask, silence: Ints, strategy
     totals = np.empty(len(llr), np.int64)
     for row in range(len(llr)):
         ratios, was_heard, was_silent, held = llr[row], heard[row], silent[row], strategy[row % len(strategy)]
-        total = 0
+        total = np.int64(0)
         for m in range(len(ratios)):
             ratio = ratios[m] if was_heard[m] & (ratios[m] == ratios[m]) else 0.0
             total += np.int64(np.rint(min(max(ratio, -limit), limit) * (1 / UNIT)))

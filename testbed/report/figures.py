@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+from cycler import cycler
 from matplotlib.figure import Figure
 
 from testbed.storage import replacing
@@ -15,7 +16,7 @@ from testbed.storage import replacing
 BLUE, ORANGE, GREEN, RED, GREY = "#0b6bb3", "#d98a00", "#00876c", "#c8372d", "#6b7280"
 
 _STYLE: dict[Any, Any] = {
-    "axes.prop_cycle": mpl.cycler(color=[BLUE, ORANGE, GREEN, RED, "#8e5bb5", "#56b4e9", GREY, "#111111"]),
+    "axes.prop_cycle": cycler(color=[BLUE, ORANGE, GREEN, RED, "#8e5bb5", "#56b4e9", GREY, "#111111"]),
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,

@@ -67,7 +67,7 @@ class RunFolder:
         write_run_page(self.path / PAGE, scenario, account, result)
 
     def _cut_back(self, length: int, checksum: int) -> None:
-        """A run that was killed left a partial trace, perhaps longer; one that ended well left a whole one."""
+        """A killed run left a partial trace, perhaps longer; one that ended well left a whole one."""
         for trace in (self._partial, self.path / "trace.csv"):
             if trace.is_file() and _checksum(trace, length) == checksum:
                 if trace != self._partial:

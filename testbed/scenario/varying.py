@@ -1,8 +1,8 @@
 """A number that may differ from sensor to sensor within a group."""
 
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from math import isfinite
 from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any
@@ -39,7 +39,7 @@ Spec = float | tuple[float, ...] | Span | Column
 def _number(value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise ValueError(f"must be {_FORMS}, not {value!r:.60}. Numbers take no quotes.")
-    if abs(value) > np.finfo(float).max or not isfinite(value):
+    if not abs(value) <= sys.float_info.max:
         raise ValueError(f"must be a finite number, not {value!r:.60}. Correct it.")
     return float(value)
 

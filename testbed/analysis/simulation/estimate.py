@@ -143,7 +143,8 @@ class _Findings:
             )
             notes.append(
                 f"{trials.cut_short:,} of {trials.slots.size:,} trials were cut short after "
-                f"{trials.slots.max():,} slots, so the {_NAMES[key]} {verdict}. Raise --max-slots to go on."
+                f"{trials.slots.max():,} slots, so the {_NAMES[key]} {verdict}. "
+                "Evaluate with a larger --max-slots to go on."
             )
         if self.late.delays.size < 2:
             notes.append("Too few trials reached the late change for a steady-state delay. Raise --trials.")

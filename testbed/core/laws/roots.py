@@ -36,7 +36,8 @@ def find_roots(
         margin = (4e-16 * np.abs(a) + floor[searches]) / np.abs(b - a)
         step = np.clip(_interpolated(a, b, c, at_a, at_b, at_c), margin, 1 - margin)
         go_on = (margin < 0.5) & (np.abs(at_a) > small[searches])
-        searches, a, b, at_a, at_b, step = (v[go_on] for v in (searches, a, b, at_a, at_b, step))
+        searches = searches[go_on]
+        a, b, at_a, at_b, step = (v[go_on] for v in (a, b, at_a, at_b, step))
     return roots
 
 
