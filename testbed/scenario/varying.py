@@ -1,8 +1,9 @@
 """A number that may differ from sensor to sensor within a group."""
 
-import sys
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
+from math import isfinite
 from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any
@@ -39,9 +40,10 @@ Spec = float | tuple[float, ...] | Span | Column
 def _number(value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise ValueError(f"must be {_FORMS}, not {value!r:.60}. Numbers take no quotes.")
-    if not abs(value) <= sys.float_info.max:
-        raise ValueError(f"must be a finite number, not {value!r:.60}. Correct it.")
-    return float(value)
+    with suppress(OverflowError):  # a whole number too large for a float
+        if isfinite(value):
+            return float(value)
+    raise ValueError(f"must be a finite number, not {value!r:.60}. Correct it.")
 
 
 def _column(file: object, column: object) -> Column:

@@ -59,14 +59,17 @@ class Search:
         count, deepest = len(plan.levels), -log(self._lowest_rate) / _RATE_SCALE
         bounds = np.array([(0.02, 1.0), *[_LEVEL_RATIOS] * count, *[(0.0, deepest)] * count])
         within_targets: Any = {"type": "ineq", "fun": lambda point: self.spare(outlook(*point)) + self.bias}
-        options: Any = {"maxiter": steps, "ftol": 2e-7, "eps": 1e-6}
+
+        def delay(point: Floats) -> float:
+            return outlook(*point).delay
+
         result = minimize(
-            lambda point: outlook(*point).delay,
+            delay,
             np.clip(self._point(plan), *bounds.T),
             method="SLSQP",
             bounds=bounds.tolist(),
             constraints=within_targets,
-            options=options,
+            options={"maxiter": steps, "ftol": 2e-7, "eps": 1e-6},
         )
         found = self._plan(np.clip(np.nan_to_num(result.x), *bounds.T))
         return min(found, plan, key=self.cost)
