@@ -1,4 +1,4 @@
-"""Lines as TCP streams between actors, which cost a fortieth of a Ray call (docs/scaling.md).
+"""Lines as TCP streams between actors, which cost about a tenth of a Ray call (docs/scaling.md).
 
 A port takes one connection, from whoever knows the run's secret, and then closes. Only length-prefixed
 protobuf crosses it.
