@@ -1,5 +1,6 @@
 """`testbed run`."""
 
+import logging
 import os
 
 from testbed.network.episodes import EPISODE_GAP
@@ -9,6 +10,8 @@ from testbed.runtime.driver import drive
 from testbed.runtime.options import Fidelity, RunOptions, Runtime, check_count
 from testbed.scenario.build import build_network
 from testbed.scenario.model import ScenarioLike, as_scenario
+
+log = logging.getLogger(__name__)
 
 
 def run(
@@ -46,4 +49,7 @@ def run(
     )
     loaded = as_scenario(scenario, seed)
     check_scenario_fits(loaded, beside_actors=runtime == "ray" and address is None)
-    return drive(loaded, build_network(loaded), options, lambda result: result, slots)
+    network = build_network(loaded)
+    if slots is None and loaded.change is None:
+        log.info("There is no [change], so this runs until a false alarm. --slots or Ctrl-C ends it sooner.")
+    return drive(loaded, network, options, lambda result: result, slots)
