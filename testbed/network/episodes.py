@@ -9,6 +9,7 @@ from testbed.network.journal import Journal
 from testbed.network.result import Detection, Episode
 
 EPISODE_GAP = 20
+MOST_DRIVERS = 5
 
 
 def check_gap(gap: int) -> None:
@@ -30,10 +31,16 @@ def episodes(journal: Journal, roster: Roster, gap: int) -> list[Episode]:
             last=alarms[span[-1]],
             alarms=len(span),
             began=journal.onsets[span[0]],
-            drivers=[roster[sensor] for sensor in journal.drivers.get(alarms[span[0]], ())],
+            drivers=[roster[sensor] for sensor in _drivers(journal, span)],
         )
         for span in spans(alarms, gap)
     ]
+
+
+def _drivers(journal: Journal, span: range) -> list[int]:
+    """In the order in which they joined, so that a second fault within an episode is named too."""
+    named = (sensor for k in span for sensor in journal.drivers.get(journal.alarms[k], ()))
+    return list(dict.fromkeys(named))[:MOST_DRIVERS]
 
 
 def detection(journal: Journal, change_slot: int) -> Detection:

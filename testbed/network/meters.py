@@ -15,13 +15,13 @@ from testbed.core.memory import Stateful
 from testbed.core.network import Network
 from testbed.core.scheme import Memory
 from testbed.core.uplink import DROP_REASONS, Passage
+from testbed.network.episodes import MOST_DRIVERS
 from testbed.network.histogram import Histogram
 from testbed.network.sizes import address_bytes, backlog_bytes, body_bytes, feedback_bytes
 from testbed.network.trace import ROW, Trace
 
 HISTOGRAMS = ("latency", "link_delay")
 
-_MOST_DRIVERS = 5
 _DRIVERS_COVER = 0.8
 
 
@@ -161,6 +161,6 @@ def _column_counts(rows: Mask) -> NDArray[np.uint16]:
 
 def _drivers(shares: Floats) -> list[int]:
     """The fewest sensors that make up most of the statistic."""
-    order = np.argsort(-shares, kind="stable")[:_MOST_DRIVERS]
+    order = np.argsort(-shares, kind="stable")[:MOST_DRIVERS]
     needed = int((shares[order].cumsum() < _DRIVERS_COVER * shares.clip(min=0).sum()).sum()) + 1
     return [int(sensor) for sensor in order[:needed] if shares[sensor] > 0]

@@ -35,6 +35,13 @@ def test_alarms_fewer_than_the_gap_apart_are_one_episode():
     assert [(e.first, e.last, e.alarms) for e in found] == [(10, 29, 2), (49, 49, 1)]
 
 
+def test_an_episode_names_a_sensor_that_joins_it_later():
+    journal = journal_of([5, 0, 5, 0, 0, 0, 5], 7)
+    journal.drivers = {1: [2], 3: [0, 2], 7: [1]}
+    found = episodes(journal, Roster([("mote", 3)]), gap=3)
+    assert [e.drivers for e in found] == [["mote-2", "mote-0"], ["mote-1"]]
+
+
 def test_the_outline_of_a_long_run_is_small_and_keeps_peaks_and_totals():
     statistic = np.random.default_rng(0).random(200_000)
     statistic[123_456] = 4.5
