@@ -41,7 +41,7 @@ class Episode:
     began: int
     """The estimated first slot of the change."""
     drivers: list[str]
-    """The sensors behind its first alarm, where the scheme can tell."""
+    """The first few sensors behind its alarms, where the scheme can tell."""
     time: str | None = None
     """The recording's time at its first alarm."""
 
