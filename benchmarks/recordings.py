@@ -28,6 +28,7 @@ from testbed.scenario.build import build_network
 from testbed.scenario.model import Scenario
 from testbed.tables.reader import open_recording
 
+OPTIONS = {"shift": 3.0, "arlfa": 100_000.0, "rate": 0.1}
 SKAB_TRAIN, MOTES_TRAIN = "1:400", "1:1500"
 TEP_ONSET = 161
 MOTE_EVENTS = {"1": 2344, "4": 2362}
@@ -42,10 +43,12 @@ class Case:
     false_alarms: int
     false_episodes: int
     send_rate: float | None
+    driver: str = "-"
+    """The sensor behind the alarm that ends the delay."""
 
     def row(self) -> tuple[object, ...]:
         rate = "-" if self.send_rate is None else f"{self.send_rate:.3f}"
-        return self.name, self.delay or "-", self.false_alarms, self.false_episodes, rate
+        return self.name, self.delay or "-", self.false_alarms, self.false_episodes, rate, self.driver
 
 
 def judged(name: str, alarms: list[int], onset: float, send_rate: float | None) -> Case:
@@ -61,9 +64,10 @@ def skab(data: Path, **options: Any) -> list[Case]:
             fit(path, train=SKAB_TRAIN, **options).scenario, path, labels="anomaly", runtime="local"
         )
         assert result.labels
-        cases.append(
-            judged(path.name, result.alarms, result.labels.events[0].first, result.labels.quiet_send_rate)
-        )
+        score, alarm = result.labels, result.labels.events[0].alarm_slot
+        driver = result.alarm_drivers[result.alarms.index(alarm)][0] if alarm else "-"
+        figures = score.false_alarms, score.false_episodes, score.quiet_send_rate
+        cases.append(Case(path.name, score.events[0].delay, *figures, driver))
     return cases
 
 
@@ -109,11 +113,12 @@ def quiet_files(data: Path, **options: Any) -> list[Case]:
 def public(data: Path, **options: Any) -> None:
     print("Options:", " ".join(f"--{key} {value:g}" for key, value in options.items()))
     print(f"Trained on: SKAB rows {SKAB_TRAIN}, all of d00_te.dat, mote readings {MOTES_TRAIN}")
-    print("False alarms and send rates are those before the change, if there is one.\n")
+    print("Send rates are those before the change. A valve run's false alarms include those after it.\n")
     cases = [
         case for source in (skab, tennessee_eastman, motes, quiet_files) for case in source(data, **options)
     ]
-    print_table([("Recording", "Delay", "False alarms", "Episodes", "Send rate"), *map(Case.row, cases)])
+    header = "Recording", "Delay", "False alarms", "Episodes", "Send rate", "Found by"
+    print_table([header, *map(Case.row, cases)])
 
 
 def autoregressive(random: np.random.Generator, *shape: int, coefficient: float = 0.9) -> Floats:
@@ -176,9 +181,8 @@ def main() -> None:
     parser.add_argument(
         "--data", type=Path, default=Path("../shared/data"), help="holds skab/, tep/ and motes/"
     )
-    parser.add_argument("--shift", type=float, default=2.0)
-    parser.add_argument("--arlfa", type=float, default=10_000.0)
-    parser.add_argument("--rate", type=float, default=0.1)
+    for name, value in OPTIONS.items():
+        parser.add_argument(f"--{name}", type=float, default=value)
     given = parser.parse_args()
     if given.part in (None, "public"):
         if given.data.is_dir():

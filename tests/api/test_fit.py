@@ -169,17 +169,17 @@ class TestPublicRecordings:
         monkeypatch.setattr("testbed.api.fit.rehearse", lambda *_: None)
 
     def test_valves(self, public_data):
-        cases = benchmark.skab(public_data, rate=0.1)
+        cases = benchmark.skab(public_data, **benchmark.OPTIONS)
         assert len(cases) >= 8
         assert sum(case.delay is None or case.delay > 120 for case in cases) <= 1
         assert sum(case.false_episodes for case in cases) <= 3
         assert max(case.send_rate for case in cases) < 0.2
 
     def test_tennessee_eastman(self, public_data):
-        cases = {case.name: case for case in benchmark.tennessee_eastman(public_data, rate=0.1)}
+        cases = {case.name: case for case in benchmark.tennessee_eastman(public_data, **benchmark.OPTIONS)}
         for name in ("d01_te.dat", "d04_te.dat"):
             assert cases[name].delay <= 15
             assert cases[name].false_alarms == 0
 
     def test_motes(self, public_data):
-        assert all(case.delay <= 20 for case in benchmark.motes(public_data, rate=0.1)[:2])
+        assert all(case.delay <= 20 for case in benchmark.motes(public_data, **benchmark.OPTIONS)[:2])
