@@ -36,7 +36,7 @@ def command(
     plugin: Plugin = None,
     as_json: Json = False,
 ) -> None:
-    """Design several schemes for the same targets, and set them side by side."""
+    """Set schemes side by side. Each is designed for the same targets."""
     from testbed.api.compare import compare
     from testbed.report.compare_page import LEGEND, PAGE, SETTINGS, headline, summary
     from testbed.report.rows import remarks

@@ -37,7 +37,7 @@ def command(
     plugin: Plugin = None,
     as_json: Json = False,
 ) -> None:
-    """Choose the quickest detector for a false-alarm target and a packet budget."""
+    """Choose the quickest detector for an ARLFA and a packet budget."""
     from testbed.api.design import design
     from testbed.report.wording import facts, headline
 

@@ -50,7 +50,7 @@ def command(
     *,
     reading: "ReadOptions",
 ) -> None:
-    """Attach a recording's columns, or standard input, to a running server as live sensors."""
+    """Attach a file or a pipe to a server. Each column is a live sensor."""
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     from testbed.api.feed import feed
     from testbed.live.security import Security

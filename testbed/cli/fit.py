@@ -63,7 +63,7 @@ def command(
     *,
     reading: "ReadOptions",
 ) -> None:
-    """Write a scenario, with a calibrated detector, from the quiet rows of a recording."""
+    """Write a scenario from a recording's quiet rows. Its detector comes calibrated."""
     from testbed.api.fit import fit
 
     result = fit(

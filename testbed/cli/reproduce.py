@@ -11,7 +11,7 @@ def command(
     address: Address = None,
     as_json: Json = False,
 ) -> None:
-    """Compute the CuSum-AC paper's three plots, and set its claims beside our figures."""
+    """Redo the CuSum-AC paper's three plots, and check its claims."""
     from testbed.api.reproduce import reproduce
     from testbed.report.paper_page import LEAD, PAGE, claims_table
 

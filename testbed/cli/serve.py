@@ -53,7 +53,7 @@ def command(
     ] = False,
     as_json: Annotated[bool, Option("--json", help="Once listening, print the addresses as JSON.")] = False,
 ) -> None:
-    """Run the fusion center as a gRPC service, until SIGTERM or Ctrl-C."""
+    """Run the fusion center as a gRPC service. SIGTERM or Ctrl-C stops it."""
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     from testbed.api.serve import serve
     from testbed.live.security import Security

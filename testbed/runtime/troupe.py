@@ -60,7 +60,9 @@ class Troupe:
 
     def mend(self) -> None:
         self.roll_call()
-        self.restarts.update(seat for seat in self.seats if seat not in self.actors)
+        if lost := [seat for seat in self.seats if seat not in self.actors]:
+            log.warning("Replacing %s, and going on from the last snapshot.", ", ".join(s.name for s in lost))
+        self.restarts.update(lost)
         self._fill_seats()
 
     def dismiss(self) -> None:
