@@ -3,11 +3,24 @@
 import sys
 import time
 import tomllib
+from collections import defaultdict
+from collections.abc import Iterator
+from math import inf
+from statistics import median
+from typing import NamedTuple
 
 from benchmarks.baselines import actor_per_sensor_rate, draw_rate, simpy_rate
 from benchmarks.scaling_runs import idle_ray, measure, scenario_text
 from testbed.scenario.build import build_network
 from testbed.scenario.model import Scenario
+
+ROUNDS = 5
+
+
+class Target(NamedTuple):
+    what: str
+    least: float = 0
+    most: float = inf
 
 
 def set_up_seconds(sensors: int) -> float:
@@ -16,34 +29,41 @@ def set_up_seconds(sensors: int) -> float:
     return time.perf_counter() - start
 
 
-def report(what: str, figure: float, least: float | None = None, most: float | None = None) -> bool:
-    met = (least is None or figure >= least) and (most is None or figure <= most)
-    target = f"at least {least}" if least else f"at most {most}" if most else ""
-    print(f"{what:<62}{figure:>10.3g}  {target}{'' if met else ': MISSED'}", flush=True)
+def one_round() -> Iterator[tuple[Target, float]]:
+    draws, (ray_seconds, ray_mb) = draw_rate(), idle_ray()
+    yield Target("One core's draws, millions a second"), draws / 1e6
+    yield Target("Ray's start-up and shut-down, seconds"), ray_seconds
+    yield Target("SimPy, 10,000 sensors / draw rate"), simpy_rate(10_000) / draws
+    yield Target("A Ray call for each of 3 sensors / draw rate"), actor_per_sensor_rate(3) / draws
+    small = measure(10_000, 2, "packet").sensor_slots_per_second
+    yield Target("packet, 10,000 sensors / draw rate", 0.04), small / draws
+    yield Target("Setting up 10,000 sensors / Ray's start-up", most=1), set_up_seconds(10_000) / ray_seconds
+    for fidelity, least in (("packet", 0.15), ("block", 1.0)):
+        large, huge = (measure(sensors, 2, fidelity) for sensors in (100_000, 1_000_000))
+        speed, million = large.sensor_slots_per_second, f"{fidelity}, 1,000,000 sensors:"
+        yield Target(f"{fidelity}, 100,000 sensors / draw rate", least), speed / draws
+        yield Target(f"{million} cost of each / at 100,000", most=1.3), speed / huge.sensor_slots_per_second
+        yield Target(f"{million} start-up / Ray's", most=5), huge.startup_seconds / ray_seconds
+        yield Target(f"{million} GB above an idle Ray", most=2), (huge.peak_mb - ray_mb) / 1000
+
+
+def report(target: Target, figures: list[float]) -> bool:
+    what, least, most = target
+    met = least <= median(figures) <= most
+    bound = f"at least {least}" if least else f"at most {most}" if most < inf else ""
+    spread = f"({min(figures):.3g} to {max(figures):.3g})"
+    print(f"{what:<56}{median(figures):>9.3g} {spread:<23}{bound}{'' if met else ': MISSED'}")
     return met
 
 
 def main() -> int:
-    draws, (ray_seconds, ray_mb) = draw_rate(), idle_ray()
-    print(f"One core draws {draws / 1e6:.0f} M a second. Ray takes {ray_seconds:.1f} s and {ray_mb:.0f} MB.")
-    report("SimPy, 10,000 sensors / draw rate", simpy_rate(10_000) / draws)
-    report("A Ray call for each of 3 sensors / draw rate", actor_per_sensor_rate(3) / draws)
-    small = measure(10_000, 2, "packet").sensor_slots_per_second
-    met = [
-        report("packet, 10,000 sensors / draw rate", small / draws, least=0.04),
-        report("Setting up 10,000 sensors / Ray's start-up", set_up_seconds(10_000) / ray_seconds, most=1),
-    ]
-    for fidelity, least in (("packet", 0.15), ("block", 1.0)):
-        large, huge = (measure(sensors, 2, fidelity) for sensors in (100_000, 1_000_000))
-        growth = large.sensor_slots_per_second / huge.sensor_slots_per_second
-        million = f"{fidelity}, 1,000,000 sensors:"
-        met += [
-            report(f"{fidelity}, 100,000 sensors / draw rate", large.sensor_slots_per_second / draws, least),
-            report(f"{million} cost of each / that at 100,000", growth, most=1.3),
-            report(f"{million} start-up / Ray's", huge.startup_seconds / ray_seconds, most=5),
-            report(f"{million} GB above an idle Ray", (huge.peak_mb - ray_mb) / 1000, most=2),
-        ]
-    return not all(met)
+    figures: dict[Target, list[float]] = defaultdict(list)
+    for _ in range(ROUNDS):
+        for target, figure in one_round():
+            figures[target].append(figure)
+    print(f"The median of {ROUNDS} rounds, and their range:")
+    verdicts = [report(*entry) for entry in figures.items()]
+    return not all(verdicts)
 
 
 if __name__ == "__main__":

@@ -41,7 +41,9 @@ def command(
 ) -> None:
     """Run a simulated network to its first alarm. Ctrl-C gives the result so far."""
     from testbed.api.run import run
+    from testbed.runtime.allocator import keep_freed_memory
 
+    keep_freed_memory()
     result = run(
         scenario,
         slots=slots,

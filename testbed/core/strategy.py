@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from testbed.core.arrays import Floats, Ints, Mask
+from testbed.core.arrays import Floats, Ints, Mask, compact, pick
 
 
 @dataclass(frozen=True)
@@ -33,10 +33,11 @@ class Strategy:
     def at_random(cls, rate: Floats) -> Self:
         """Send with chance `rate`, whatever the reading. A rate of 1 sends everything."""
         zero = np.broadcast_to(0.0, rate.shape)
-        return cls(zero, zero, np.broadcast_to(np.inf, rate.shape), rate, rate, 1 - rate, 1 - rate)
+        sends, quiet = compact(rate), compact(1 - rate)
+        return cls(zero, zero, np.broadcast_to(np.inf, rate.shape), sends, sends, quiet, quiet)
 
     def take(self, sensors: Ints | slice) -> Self:
-        return type(self)(*(getattr(self, field.name)[sensors] for field in fields(self)))
+        return type(self)(*(pick(getattr(self, field.name), sensors) for field in fields(self)))
 
     @cached_property
     def sends_everything(self) -> bool:

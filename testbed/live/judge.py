@@ -22,7 +22,7 @@ class Judge:
 
     def __init__(self, network: Network | None, ids: Ints) -> None:
         self.ids, self._network = ids, network
-        self.bank = network and SensorBank(network, ids)
+        self.bank = SensorBank(network, ids) if network else None
         if self.bank:
             self.bank.sensors.laws.llr(np.zeros((1, ids.size)))  # loads compiled code before a slot is open
 

@@ -6,7 +6,6 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 import numpy as np
-from ray import cloudpickle
 
 from testbed.core.arrays import Ints
 from testbed.core.scheme import Memory
@@ -20,6 +19,7 @@ from testbed.runtime.capacity import check_actors_fit, free_bytes
 from testbed.runtime.distributed import MOST_ATTEMPTS
 from testbed.runtime.layout import Seat, usual_actors
 from testbed.runtime.packets import PacketSensors
+from testbed.runtime.packing import pack
 from testbed.runtime.placement import live_cpus
 from testbed.runtime.troupe import Troupe
 from testbed.v1.actors_pb2 import Tick
@@ -127,7 +127,7 @@ class Simulation:
             for slot in range(self._lineage.slot + 1, last_closed + 1):
                 role.respond(Tick(opened=slot).SerializeToString())
                 role.respond(self._lineage.tick(slot))
-            pickled = cloudpickle.dumps(self._role(seat))  # type: ignore[no-untyped-call]
+            pickled = pack(self._role(seat))
             loading[seat] = actor.load.remote(pickled, role.snapshot(), b"")
         self._troupe.results(loading)
 

@@ -6,10 +6,7 @@ import secrets
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from pickle import PicklingError
 from typing import TypeVar
-
-from ray import cloudpickle
 
 from testbed.core.network import Network
 from testbed.core.scheme import Memory
@@ -21,6 +18,7 @@ from testbed.network.trace import Trace
 from testbed.runtime.cadence import Cadence
 from testbed.runtime.carrier import Carrier, Leg
 from testbed.runtime.layout import Layout, Seat
+from testbed.runtime.packing import pack
 from testbed.runtime.placement import addresses
 from testbed.runtime.role import nest, unnest
 from testbed.runtime.troupe import Troupe
@@ -149,13 +147,7 @@ class RayCarrier(Carrier):
 
     def _pickle(self, seat: Seat) -> bytes:
         role = self.layout.cast(seat, self.network)
-        try:
-            pickled: bytes = cloudpickle.dumps(role)  # type: ignore[no-untyped-call]
-        except (TypeError, PicklingError) as error:
-            raise RunError(
-                f"The laws cannot be sent to Ray actors: {error}. "
-                "Keep only data on them, or use --runtime local."
-            ) from error
+        pickled = pack(role)
         role.warm_up()  # on first use, compile once here and not in every actor at the same time
         return pickled
 

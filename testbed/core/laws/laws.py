@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from testbed.core.arrays import Floats, Ints, Keys, Mask
+from testbed.core.arrays import Floats, Ints, Keys, Mask, compact
 from testbed.core.laws.cells import Cells, QuietReadings, joined
 from testbed.core.laws.checks import Checks
 from testbed.core.laws.families import Family, Group, families
@@ -126,11 +126,12 @@ class Laws:
 
     def censor(self, rates: Floats) -> Strategy:
         """ψ* for each sensor: of the rules that send at its rate under f0, the most informative."""
-        rows = np.empty((len(fields(Strategy)), self.size))
+        rows = [np.empty(self.size) for _ in fields(Strategy)]
         with far_tails():
             for block in self._blocks:
-                rows[:, block.positions] = block.shapes.censor(rates[block.positions])
-        return Strategy(*rows)
+                for row, values in zip(rows, block.shapes.censor(rates[block.positions]), strict=True):
+                    row[block.positions] = values
+        return Strategy(*map(compact, rows))
 
     def sent(self, strategy: Strategy, detail: int = 1) -> Cells:
         """The law of the ratios that `strategy` sends. Continuous laws get about 160 · `detail` cells."""

@@ -70,22 +70,20 @@ class Shapes:
             result[:, rows] = table.cells().divergences(len(rows))
         return result
 
-    def censor(self, rates: Floats) -> Floats:
-        """The fields of ψ*, as rows, for each sensor of the family."""
+    def censor(self, rates: Floats) -> Iterator[Floats]:
+        """The fields of ψ* for each sensor of the family, one at a time to bound memory."""
         jobs, job_of = distinct([self.kind, rates], len(rates))
         shapes, rates = self.kind[jobs], rates[jobs]
         result = np.repeat(_SEND_EVERYTHING, len(jobs), axis=1)
         shortcut = self.pair.has_shortcut()[shapes]
-        if len(quick := np.flatnonzero(shortcut & (rates < 1))):
-            shares = _coarse_shares(self.pair.take(shapes[quick]), rates[quick])
-            for rows in _batches(np.arange(len(quick)), _SHORTCUTS_AT_ONCE):
-                batch = quick[rows]
-                result[:, batch] = _window(self.pair.take(shapes[batch]), shares[rows], rates[batch])
+        for batch in _batches(np.flatnonzero(shortcut & (rates < 1)), _SHORTCUTS_AT_ONCE):
+            pair = self.pair.take(shapes[batch])
+            result[:, batch] = _window(pair, _coarse_shares(pair, rates[batch]), rates[batch])
         slow = np.flatnonzero(~shortcut & (rates < 1))
         for rows, table in self.tables(shapes[slow]):
             batch = slow[rows]
             result[:, batch] = _window(table, table.share_sent_below(rates[batch]), rates[batch])
-        return result[:, job_of]
+        return (field[job_of] for field in result)
 
     def sent(self, strategy: Strategy, detail: int) -> Cells:
         parts = []
