@@ -1,7 +1,9 @@
 # Every target sets up what it needs, in .venv. Only Python 3.11 or later and make are assumed.
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
+# Quicker than pip's own compiling: it uses every core, and leaves out the packages' tests.
+COMPILE := $(BIN)/python -m compileall -qq -j 0 -x '/tests/' .venv/lib || true
 
 .PHONY: run test lint format stubs clean
 
@@ -38,9 +40,11 @@ $(BIN)/pip:
 .venv/.installed: pyproject.toml | $(BIN)/pip
 	@echo "Installing into .venv; this takes a minute or two, once."
 	$(INSTALL) --editable .
+	@$(COMPILE)
 	@touch $@
 
 .venv/.installed-dev: pyproject.toml | $(BIN)/pip
 	@echo "Installing into .venv, with the test tools; this takes a minute or two, once."
 	$(INSTALL) --editable '.[dev]'
+	@$(COMPILE)
 	@touch $@ .venv/.installed
