@@ -22,6 +22,7 @@ import grpc
 import numpy as np
 import psutil
 
+from benchmarks.baselines import FULL_RATE_FROM, QUIET_RATE, THRESHOLD, shift_for
 from testbed import Scenario, SensorClient
 from testbed.cli.serve import allow_many_connections
 from testbed.live.connection import Connection
@@ -60,10 +61,10 @@ def started(*arguments: str) -> Iterator[Served]:
 @contextmanager
 def served(sensors: int, stored: bool) -> Iterator[Served]:
     """The paper's detector, with the shift scaled so that any number of sensors gathers evidence alike."""
-    laws = {"f0": {"dist": "norm"}, "f1": {"dist": "norm", "loc": 0.5 * (3 / sensors) ** 0.5}}
+    laws = {"f0": {"dist": "norm"}, "f1": {"dist": "norm", "loc": shift_for(sensors)}}
     scenario = Scenario(
         sensors=[{"name": "mote", "count": sensors, **laws}],
-        detector={"threshold": 6.3109, "levels": [{"below": 0.79, "rate": 0.27}]},
+        detector={"threshold": THRESHOLD, "levels": [{"below": FULL_RATE_FROM, "rate": QUIET_RATE}]},
     )
     with tempfile.TemporaryDirectory() as folder:
         scenario.save(path := Path(folder, "scenario.toml"))

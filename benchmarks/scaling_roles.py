@@ -1,17 +1,14 @@
 """Where a slot's processor time goes: each kind of role, timed in one process with the real messages."""
 
 import time
-import tomllib
 from collections import Counter
 from collections.abc import Callable
 
 from benchmarks.baselines import draw_rate
-from benchmarks.scaling_runs import scenario_text
+from benchmarks.scaling_runs import network_of
 from testbed.runtime.carrier import Leg
 from testbed.runtime.layout import Layout, Seat
 from testbed.runtime.lines import InProcessLines
-from testbed.scenario.build import build_network
-from testbed.scenario.model import Scenario
 
 CASES = (
     (Layout(100_000, "packet", actors=2), 400),
@@ -27,7 +24,7 @@ CASES = (
 
 def microseconds_a_slot(layout: Layout, slots: int) -> dict[str, float]:
     """Summed over the roles of each kind."""
-    network = build_network(Scenario(**tomllib.loads(scenario_text(layout.sensors))))
+    network = network_of(layout.sensors)
     roles = {seat: layout.cast(seat, network) for seat in layout.top}
     spent: Counter[str] = Counter()
 

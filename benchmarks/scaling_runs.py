@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import tomllib
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,9 @@ from pathlib import Path
 import psutil
 
 from benchmarks.baselines import FULL_RATE_FROM, QUIET_RATE, THRESHOLD, shift_for
+from testbed.core.network import Network
+from testbed.scenario.build import build_network
+from testbed.scenario.model import Scenario
 
 SCENARIO = """
 [[sensors]]
@@ -55,6 +59,10 @@ def scenario_text(sensors: int) -> str:
     shift = shift_for(sensors)
     detector = {"threshold": THRESHOLD, "below": FULL_RATE_FROM, "rate": QUIET_RATE}
     return SCENARIO.format(sensors=sensors, least=0.5 * shift, most=1.5 * shift, **detector)
+
+
+def network_of(sensors: int) -> Network:
+    return build_network(Scenario(**tomllib.loads(scenario_text(sensors))))
 
 
 def measure(sensors: int, actors: int, fidelity: str, relays: int = 0) -> Run:

@@ -2,7 +2,6 @@
 
 import sys
 import time
-import tomllib
 from collections import defaultdict
 from collections.abc import Iterator
 from math import inf
@@ -10,9 +9,7 @@ from statistics import median
 from typing import NamedTuple
 
 from benchmarks.baselines import actor_per_sensor_rate, draw_rate, simpy_rate
-from benchmarks.scaling_runs import idle_ray, measure, scenario_text
-from testbed.scenario.build import build_network
-from testbed.scenario.model import Scenario
+from benchmarks.scaling_runs import idle_ray, measure, network_of
 
 ROUNDS = 5
 
@@ -25,7 +22,7 @@ class Target(NamedTuple):
 
 def set_up_seconds(sensors: int) -> float:
     start = time.perf_counter()
-    build_network(Scenario(**tomllib.loads(scenario_text(sensors))))
+    network_of(sensors)
     return time.perf_counter() - start
 
 

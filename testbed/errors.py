@@ -1,6 +1,6 @@
 """The errors that the testbed raises on purpose."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 
 
@@ -34,3 +34,8 @@ def suggest(word: str, known: Iterable[str]) -> str:
         return f"Did you mean {folded[nearest[0]]!r}?"
     more = ", ..." if len(names) > 16 else ""
     return f"Choose from: {', '.join(map(repr, names[:16]))}{more}."
+
+
+def check_choice(what: str, given: str, known: Collection[str]) -> None:
+    if given not in known:
+        raise InputError(f"Unknown {what} {given!r}. {suggest(str(given), known)}")

@@ -1,32 +1,27 @@
 """The manual against the product."""
 
 import re
-from pathlib import Path
 
 import pytest
 
 import testbed
 from testbed.cli.app import build_app
 from testbed.scenario.build import build_network
+from tests.manual import ROOT, blocks
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
 def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    for code in blocks(ROOT / page, "python"):
+    for code in blocks(page, "python"):
         exec(code, {})
     assert capsys.readouterr().out
 
 
 def test_the_model_scenario_builds(tmp_path):
-    (tmp_path / "s.toml").write_text(blocks(ROOT / "docs" / "scenarios.md", "toml")[0])
+    (tmp_path / "s.toml").write_text(blocks("docs/scenarios.md", "toml")[0])
     assert build_network(testbed.Scenario.load(tmp_path / "s.toml")).size == 4
 
 

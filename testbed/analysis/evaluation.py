@@ -9,7 +9,7 @@ from testbed.analysis.simulation.effort import Effort
 from testbed.analysis.simulation.estimate import simulate
 from testbed.analysis.workers import LOCAL, Workers
 from testbed.core.network import Network
-from testbed.errors import InputError, ScenarioError, suggest
+from testbed.errors import InputError, ScenarioError, check_choice
 
 Method = Literal["exact", "simulate"]
 
@@ -24,8 +24,8 @@ class Request:
     horizon: int | None = None
 
     def __post_init__(self) -> None:
-        if self.method not in (None, *get_args(Method)):
-            raise InputError(f"Unknown method {self.method!r}. {suggest(str(self.method), get_args(Method))}")
+        if self.method is not None:
+            check_choice("method", self.method, get_args(Method))
         for key in ("trials", "max_slots", "horizon"):
             object.__setattr__(self, key, _whole(key, getattr(self, key)))
         if self.horizon is not None and self.horizon < 1:

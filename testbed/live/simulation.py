@@ -130,6 +130,7 @@ class Simulation:
             pickled = pack(self._role(seat))
             loading[seat] = actor.load.remote(pickled, role.snapshot(), b"")
         self._troupe.results(loading)
+        self._troupe.call("warm_up")
 
     def _role(self, seat: Seat) -> PacketSensors:
         return PacketSensors(self._hub.network, self._parts[seat])

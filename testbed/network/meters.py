@@ -50,7 +50,6 @@ class Meters(Stateful):
         self._rows: list[tuple[float, ...]] = []
         self._drivers: dict[int, list[int]] = {}
         self._onsets: dict[int, int] = {}
-        self.warm_up()
 
     def warm_up(self) -> None:
         """Load compiled code now, so that the first slot is not timed with it."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from math import isfinite
 from typing import Literal, get_args
 
-from testbed.errors import InputError, suggest
+from testbed.errors import InputError, check_choice
 
 Direction = Literal["both", "up", "down"]
 
@@ -30,10 +30,7 @@ class Recipe:
     seed: int
 
     def __post_init__(self) -> None:
-        if self.direction not in get_args(Direction):
-            raise InputError(
-                f"Unknown direction {self.direction!r}. {suggest(self.direction, get_args(Direction))}"
-            )
+        check_choice("direction", self.direction, get_args(Direction))
         if not SHIFTS[0] <= self.shift <= SHIFTS[1]:
             raise InputError(
                 f"--shift must be from {SHIFTS[0]:g} to {SHIFTS[1]:g} standard deviations, "

@@ -61,13 +61,11 @@ class _Actor:
     def ping(self) -> None:
         pass
 
-    def load(self, pickled_role: bytes, snapshot: Memory | None, secret: bytes, warm: bool = True) -> None:
+    def load(self, pickled_role: bytes, snapshot: Memory | None, secret: bytes) -> None:
         """Take up a role afresh."""
         self._role, self._secret = pickle.loads(pickled_role), secret
         if snapshot:
             self._role.restore(snapshot)
-        if warm:
-            self.warm_up()
 
     def warm_up(self) -> None:
         self._role.warm_up()

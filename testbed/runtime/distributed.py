@@ -113,7 +113,7 @@ class RayCarrier(Carrier):
         loading, under_way = {}, 0
         for seat in troupe.seats:
             role, snapshot = self._pickle(seat), self._snapshots.get(seat.name)
-            loading[seat] = troupe.actors[seat].load.remote(role, snapshot, secret, warm=False)
+            loading[seat] = troupe.actors[seat].load.remote(role, snapshot, secret)
             under_way += len(role)
             if under_way > MOST_BYTES_UNDER_WAY or seat == troupe.seats[-1]:
                 troupe.results(loading)

@@ -26,6 +26,7 @@ class LocalCarrier(Carrier):
         self._readings = Readings(self.bank)
         warm_bank(self.bank)
         warm_center(self.center)
+        self.meters.warm_up()
 
     def advance(self, leg: Leg) -> Trace:
         if leg.readings is not None:

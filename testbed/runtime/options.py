@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Literal, get_args
 
-from testbed.errors import InputError, suggest
+from testbed.errors import InputError, check_choice
 from testbed.network.episodes import EPISODE_GAP, check_gap
 
 Runtime = Literal["ray", "local"]
@@ -25,8 +25,8 @@ class RunOptions:
     progress: bool = False
 
     def __post_init__(self) -> None:
-        _check_choice("runtime", self.runtime, get_args(Runtime))
-        _check_choice("fidelity", self.fidelity, get_args(Fidelity))
+        check_choice("runtime", self.runtime, get_args(Runtime))
+        check_choice("fidelity", self.fidelity, get_args(Fidelity))
         check_count("--actors", self.actors, least=1)
         check_count("--relays", self.relays, least=0)
         if self.actors is not None and self.relays > self.actors:
@@ -42,8 +42,3 @@ def check_count(flag: str, count: object, least: int, cure: str = "") -> None:
     """None, for not given, passes."""
     if count is not None and (not isinstance(count, Integral) or int(count) < least):
         raise InputError(f"{flag} must be a whole number, at least {least}, not {count!r}. {cure}".strip())
-
-
-def _check_choice(what: str, given: str, known: tuple[str, ...]) -> None:
-    if given not in known:
-        raise InputError(f"Unknown {what} {given!r}. {suggest(str(given), known)}")

@@ -5,7 +5,6 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -28,6 +27,7 @@ from tests.live.harness import (
     status_of,
     write_csv,
 )
+from tests.manual import blocks
 
 ROWS = readings(120)
 
@@ -211,6 +211,5 @@ def test_the_client_gives_up_on_a_server_that_stays_away(serve):
 
 
 def test_the_manuals_example_runs(capsys):
-    page = (Path(__file__).parents[2] / "docs" / "live.md").read_text(encoding="utf-8")
-    exec(page.partition("```python\n")[2].partition("```")[0], {})
+    exec(blocks("docs/live.md", "python")[0], {})
     assert "slot=3, alarm=True" in capsys.readouterr().out

@@ -15,11 +15,9 @@ RELEASED = Path(__file__).with_name("surface.txt")
 
 
 def arguments(name, function):
-    yield name
     for place, argument in enumerate(inspect.signature(function).parameters.values()):
-        if argument.name != "self":
-            by_place = argument.kind is argument.POSITIONAL_OR_KEYWORD
-            yield f"{name}({argument.name}{f' at {place}' if by_place else ''})"
+        by_place = argument.kind is argument.POSITIONAL_OR_KEYWORD
+        yield f"{name}({argument.name}{f' at {place}' if by_place else ''})"
 
 
 def fields(name, kind):

@@ -3,7 +3,6 @@
 import json
 import os
 import pickle
-import re
 import shlex
 import subprocess
 import sys
@@ -15,11 +14,12 @@ import testbed
 from testbed.analysis.tuning.tuner import tune
 from testbed.scenario import plugins
 from testbed.scenario.build import build_network
+from tests.manual import blocks
 
-TUTORIAL = (Path(__file__).parents[2] / "docs" / "own-scheme.md").read_text(encoding="utf-8")
-SCHEME, CHECK = re.findall(r"```python\n(.*?)```", TUTORIAL, re.S)
-(SCENARIO,) = re.findall(r"```toml\n(.*?)```", TUTORIAL, re.S)
-(COMMANDS,) = re.findall(r"```sh\n(.*?)```", TUTORIAL, re.S)
+TUTORIAL = "docs/own-scheme.md"
+SCHEME, CHECK = blocks(TUTORIAL, "python")
+(SCENARIO,) = blocks(TUTORIAL, "toml")
+(COMMANDS,) = blocks(TUTORIAL, "sh")
 
 
 @pytest.fixture(autouse=True)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from math import inf
 
 from testbed.analysis.figures import Evaluation
+from testbed.analysis.tuning.curve import rounded
 from testbed.errors import InputError
 
 MOST_STRATEGIES = 16
@@ -46,4 +47,4 @@ class Targets:
 
 def significant(value: float) -> float:
     """Short enough to read in a scenario file, and long enough to change no figure by more than 1e-4."""
-    return float(f"{value:.6g}")
+    return rounded(value, 6)

@@ -8,6 +8,7 @@ from testbed.core.bank import SensorBank
 from testbed.core.center import FusionCenter
 from testbed.core.mirror import equal_tails, mirrored
 from testbed.scenario.build import build_network
+from tests.core.laws.pairs import log_ratio
 
 # f0, f1, and the opposite of f1
 PAIRS = [
@@ -32,15 +33,9 @@ def draws(which, size):
     return np.stack([laws[which].rvs(size, random_state=random) for laws in PAIRS], axis=1).astype(float)
 
 
-def log_density(law, x):
-    return law.logpmf(x) if hasattr(law.dist, "pmf") else law.logpdf(x)
-
-
 def test_the_mirror_is_the_opposite_change():
     x = draws(0, 50)
-    expected = [
-        log_density(down, x[:, at]) - log_density(f0, x[:, at]) for at, (f0, _, down) in enumerate(PAIRS)
-    ]
+    expected = [log_ratio((f0, down), x[:, at]) for at, (f0, _, down) in enumerate(PAIRS)]
     assert_allclose(mirrored(network_of(PAIRS).sensors.laws).llr(x).T, expected, atol=1e-9)
 
 
