@@ -4,6 +4,7 @@ import sys
 import time
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import cache
 from math import inf
 from statistics import median
 from typing import NamedTuple
@@ -20,7 +21,9 @@ class Target(NamedTuple):
     most: float = inf
 
 
+@cache
 def set_up_seconds(sensors: int) -> float:
+    """Timed once: a second time would find SciPy and the kernels loaded, which no command does."""
     start = time.perf_counter()
     network_of(sensors)
     return time.perf_counter() - start

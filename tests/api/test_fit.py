@@ -162,7 +162,11 @@ def test_the_commands(log, cli):
 
 
 class TestPublicRecordings:
-    """The benchmark's cases, under its options."""
+    """The benchmark's cases, under its options and, where they meet the targets too, the defaults."""
+
+    both = pytest.mark.parametrize(
+        "options", [benchmark.OPTIONS, {"rate": 0.1}], ids=["benchmark", "default"]
+    )
 
     @pytest.fixture(autouse=True)
     def _no_rehearsal(self, monkeypatch):
@@ -175,11 +179,13 @@ class TestPublicRecordings:
         assert sum(case.false_episodes for case in cases) <= 3
         assert max(case.send_rate for case in cases) < 0.2
 
-    def test_tennessee_eastman(self, public_data):
-        cases = {case.name: case for case in benchmark.tennessee_eastman(public_data, **benchmark.OPTIONS)}
+    @both
+    def test_tennessee_eastman(self, public_data, options):
+        cases = {case.name: case for case in benchmark.tennessee_eastman(public_data, **options)}
         for name in ("d01_te.dat", "d04_te.dat"):
             assert cases[name].delay <= 15
             assert cases[name].false_alarms == 0
 
-    def test_motes(self, public_data):
-        assert all(case.delay <= 20 for case in benchmark.motes(public_data, **benchmark.OPTIONS)[:2])
+    @both
+    def test_motes(self, public_data, options):
+        assert all(case.delay <= 20 for case in benchmark.motes(public_data, **options)[:2])
