@@ -12,7 +12,7 @@ import site
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -25,9 +25,13 @@ from ray.job_config import JobConfig
 
 from testbed.errors import RunError
 from testbed.runtime import janitor
+from testbed.runtime.daemons import Daemons
 
 LONGEST_FOLDER = 34
 """Ray adds up to 68 bytes for its sockets, and a socket's path may have 103."""
+
+ATTEMPTS = 2
+"""A raylet gives its agents 15 s to start, which a cold disk can exceed. The second time it is warm."""
 
 IDLE_SERVICES = ("start_api_server", "start_monitor", "start_log_monitor")
 """The dashboard, autoscaler and log forwarder have no work here, and take half of Ray's start-up."""
@@ -50,12 +54,15 @@ SYSTEM_CONFIG = {
 @contextmanager
 def embedded_ray() -> Iterator[None]:
     """Start a one-node Ray and connect to it. Its processes ignore the terminal's Ctrl-C."""
-    with _fresh_token_cache(), scratch_folder() as folder:
-        try:
-            _start(folder)
-            yield
-        finally:
-            ray.shutdown()
+    for _ in range(ATTEMPTS):
+        with _fresh_token_cache(), scratch_folder() as folder:
+            try:
+                if (failure := _start(folder)) is None:
+                    yield
+                    return
+            finally:
+                ray.shutdown()
+    raise RunError(f"The embedded Ray did not start: {failure} `--runtime local` works without Ray.")
 
 
 def private_environment(home: Path) -> dict[str, str]:
@@ -101,13 +108,25 @@ def nearby_address() -> str:
         ) from None
 
 
-def _start(folder: Path) -> None:
+def _start(folder: Path) -> str | None:
+    """The reason why Ray did not start, or None if it did."""
     # The token keeps this machine's other users out. Without one, Ray would store its own in the home.
     environment = {**private_environment(folder), "RAY_AUTH_TOKEN": secrets.token_hex(32)}
     # Workers import what the driver would, and not whatever lies in the working directory.
     job = JobConfig(_client_job=True, _py_driver_sys_path=[str(Path(entry).absolute()) for entry in sys.path])
+    daemons = Daemons(folder, services.ConsolePopen)
+    get_node: Callable[..., object] = services.get_node
+
+    def get_living_node(*where: object) -> object:
+        # Ray would go on asking for a dead raylet for half a minute.
+        if loss := daemons.loss():
+            raise ChildProcessError(loss)
+        return get_node(*where)
+
     with ExitStack() as stack:
         stack.enter_context(_environment(environment))
+        stack.enter_context(_replaced(services, "ConsolePopen", daemons.start))
+        stack.enter_context(_replaced(services, "get_node", get_living_node))
         for service in IDLE_SERVICES:
             stack.enter_context(_replaced(Node, service, lambda *_, **__: None))
         try:
@@ -122,9 +141,8 @@ def _start(folder: Path) -> None:
                 _system_config=dict(SYSTEM_CONFIG),
             )
         except Exception as error:
-            raise RunError(
-                f"The embedded Ray did not start: {error} `--runtime local` works without Ray."
-            ) from error
+            return daemons.loss() or str(error)
+    return None
 
 
 @contextmanager

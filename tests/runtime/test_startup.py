@@ -9,12 +9,12 @@ import socket
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import psutil
 import pytest
 
 from testbed.errors import InputError
+from testbed.runtime import janitor
 from testbed.runtime.startup import ray_session
 
 SESSION = """
@@ -53,7 +53,14 @@ def leftovers(report):
         except psutil.NoSuchProcess:
             return False
 
-    return [*filter(alive, report["processes"]), *filter(Path.exists, [Path(report["folder"])])]
+    return [*filter(alive, report["processes"]), *filter(os.path.exists, [report.get("folder", "")])]
+
+
+def assert_goes(report):
+    deadline = time.monotonic() + 30
+    while leftovers(report) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    assert leftovers(report) == []
 
 
 def can_trace():
@@ -108,10 +115,72 @@ def test_a_killed_driver_leaves_nothing():
     with start(inside="time.sleep(60)") as driver:
         report = json.loads(driver.stdout.readline())
         driver.kill()
-    deadline = time.monotonic() + 30
-    while leftovers(report) and time.monotonic() < deadline:
-        time.sleep(0.1)
-    assert leftovers(report) == []
+    assert_goes(report)
+
+
+OPEN_CHANNEL = """
+import grpc
+from concurrent.futures import ThreadPoolExecutor
+server = grpc.server(ThreadPoolExecutor(1))
+channel = grpc.insecure_channel(f"127.0.0.1:{server.add_insecure_port('127.0.0.1:0')}")
+server.start()
+grpc.channel_ready_future(channel).result()
+os.register_at_fork(before=lambda: print("forked", file=sys.stderr))
+"""
+
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="elsewhere Ray starts its own processes")
+
+
+@linux_only
+def test_ray_starts_without_a_fork_which_an_open_grpc_channel_can_abort():
+    driver = start(OPEN_CHANNEL)
+    out, err = driver.communicate(timeout=120)
+    assert (driver.returncode, err) == (0, "")
+    assert leftovers(json.loads(out)) == []
+
+
+@linux_only
+def test_head_and_raylet_die_with_the_driver_even_without_the_janitor():
+    with start(inside="time.sleep(60)") as driver:
+        report = json.loads(driver.stdout.readline())
+        children = psutil.Process(driver.pid).children()
+        daemons = [child for child in children if child.name() in ("gcs_server", "raylet")]
+        (watcher,) = [child for child in children if janitor.__file__ in child.cmdline()]
+        watcher.kill()
+        driver.kill()
+    try:
+        assert len(daemons) == 2
+        assert_goes({"processes": [daemon.pid for daemon in daemons]})
+    finally:
+        janitor.sweep(report["folder"])
+
+
+# The real raylet, which the first few times is given a port that is taken.
+TAKEN_PORT = """
+import socket
+from ray._private import services
+taken, real, failures = socket.create_server(("127.0.0.1", 0)), services.start_ray_process, [{failures}]
+def start_on_taken_port(command, kind, **options):
+    if kind == "raylet" and failures[0]:
+        failures[0] -= 1
+        command = [*command, f"--node_manager_port={{taken.getsockname()[1]}}"]
+    return real(command, kind, **options)
+services.start_ray_process = start_on_taken_port
+"""
+
+
+def test_a_start_that_fails_once_is_tried_again():
+    driver = start(TAKEN_PORT.format(failures=1), "assert failures == [0]")
+    out, err = driver.communicate(timeout=120)
+    assert (driver.returncode, err) == (0, "")
+    assert leftovers(json.loads(out)) == []
+
+
+def test_a_start_that_keeps_failing_gives_the_raylets_reason():
+    _, err = start(TAKEN_PORT.format(failures=2)).communicate(timeout=120)
+    assert re.search(
+        r"RunError: The embedded Ray did not start: its raylet ended .*port.*--runtime local", err
+    )
 
 
 def test_the_callers_ray_is_used_and_left_running(shared_ray):
