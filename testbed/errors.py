@@ -2,6 +2,10 @@
 
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
+from numbers import Real
+from typing import SupportsInt
+
+LARGEST_COUNT = 10**18
 
 
 class TestbedError(Exception):
@@ -39,3 +43,20 @@ def suggest(word: str, known: Iterable[str]) -> str:
 def check_choice(what: str, given: str, known: Collection[str]) -> None:
     if given not in known:
         raise InputError(f"Unknown {what} {given!r}. {suggest(str(given), known)}")
+
+
+def as_count(flag: str, given: SupportsInt, least: int, most: int = LARGEST_COUNT, cure: str = "") -> int:
+    """A whole number within its bounds, as an int. 1e4 or a NumPy integer may stand for one."""
+    if isinstance(given, bool) or not isinstance(given, Real) or given % 1 != 0:
+        raise InputError(f"{flag} must be a whole number, not {given!r:.60}. {cure}".strip())
+    if not least <= (count := int(given)) <= most:
+        unbounded = count < least and most == LARGEST_COUNT
+        bounds = f"at least {least:,}" if unbounded else f"from {least:,} to {most:,}"
+        raise InputError(f"{flag} must be {bounds}, not {given!s:.60}. {cure}".strip())
+    return count
+
+
+def count_or_none(
+    flag: str, given: SupportsInt | None, least: int, most: int = LARGEST_COUNT, cure: str = ""
+) -> int | None:
+    return None if given is None else as_count(flag, given, least, most, cure)

@@ -8,11 +8,11 @@ from math import ceil
 from typing import Any
 
 from testbed.analysis.design.choose import choose
-from testbed.analysis.design.targets import MOST_STRATEGIES, Targets, significant
+from testbed.analysis.design.targets import Targets, significant
 from testbed.analysis.figures import Evaluation
 from testbed.analysis.simulation.estimate import simulate
 from testbed.analysis.simulation.trials import Trials, run_trials
-from testbed.analysis.tuning.rig import FEWEST_ALARMS, MOST_READINGS_TO_AN_ALARM, default_alarms
+from testbed.analysis.tuning.rig import MOST_READINGS_TO_AN_ALARM, default_alarms
 from testbed.analysis.workers import Workers
 from testbed.errors import InputError, TestbedError
 from testbed.progress import progress_bar
@@ -21,7 +21,6 @@ from testbed.scenario.model import Scenario
 from testbed.scenario.plugins import find_scheme
 
 _MOST_ENTRANTS = 500
-_MOST_TRIALS = 100_000
 _CUT_AT_ARLFAS = 3
 _CUT_AT_SLOTS = 30_000
 """False-alarm trials end at the earlier of these, and `simulate` continues the few still running."""
@@ -65,17 +64,13 @@ class Comparison:
         return asdict(self)
 
 
-def check_contest(scenario: Scenario, entrants: Sequence[Entrant], arlfa: float, trials: int | None) -> None:
+def check_contest(scenario: Scenario, entrants: Sequence[Entrant], arlfa: float) -> None:
     """A slip in the request is bad input, and not one scheme's failure. It is refused before any work."""
     if not 1 <= len(entrants) <= _MOST_ENTRANTS:
         raise InputError(f"Give at least one scheme, and at most {_MOST_ENTRANTS} pairs of scheme and rate.")
     for entrant in entrants:
         find_scheme(entrant.scheme)
         Targets(arlfa, entrant.budget)
-        if not 2 <= entrant.levels <= MOST_STRATEGIES:
-            raise InputError(f"--levels must be from 2 to {MOST_STRATEGIES}, not {entrant.levels}.")
-    if trials is not None and not FEWEST_ALARMS <= trials <= _MOST_TRIALS:
-        raise InputError(f"--trials must be from {FEWEST_ALARMS} to {_MOST_TRIALS:,}, not {trials:,}.")
     if (size := build_sensors(scenario).network_size) * arlfa > MOST_READINGS_TO_AN_ALARM:
         raise InputError(
             f"An ARLFA of {arlfa:,.0f} on {size:,} sensors is too much to simulate: their product may be "

@@ -1,7 +1,6 @@
 """Choosing between the exact solver and Monte Carlo."""
 
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Literal, get_args
 
 from testbed.analysis.figures import Evaluation
@@ -9,7 +8,7 @@ from testbed.analysis.simulation.effort import Effort
 from testbed.analysis.simulation.estimate import simulate
 from testbed.analysis.workers import LOCAL, Workers
 from testbed.core.network import Network
-from testbed.errors import InputError, ScenarioError, check_choice
+from testbed.errors import ScenarioError, check_choice, count_or_none
 
 Method = Literal["exact", "simulate"]
 
@@ -26,20 +25,10 @@ class Request:
     def __post_init__(self) -> None:
         if self.method is not None:
             check_choice("method", self.method, get_args(Method))
-        for key in ("trials", "max_slots", "horizon"):
-            object.__setattr__(self, key, _whole(key, getattr(self, key)))
-        if self.horizon is not None and self.horizon < 1:
-            raise InputError(f"--horizon must be at least 1 slot, not {self.horizon:,}.")
-        Effort(self.trials, self.max_slots)
-
-
-def _whole(key: str, value: object) -> int | None:
-    """Lets 1e4, or a NumPy integer, stand for an int."""
-    if value is None:
-        return None
-    if not isinstance(value, Real) or not value < 1e18 or value % 1 != 0:
-        raise InputError(f"{key} must be a whole number below 1e18, not {value!r:.60}.")
-    return int(float(value))
+        effort = Effort(self.trials, self.max_slots)
+        object.__setattr__(self, "trials", effort.trials)
+        object.__setattr__(self, "max_slots", effort.max_slots)
+        object.__setattr__(self, "horizon", count_or_none("--horizon", self.horizon, least=1))
 
 
 def evaluate_network(

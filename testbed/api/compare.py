@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from testbed.analysis.comparison import Comparison, Entrant, check_contest, run_entrants
+from testbed.analysis.design.targets import as_levels, as_trials
 from testbed.analysis.workers import hire
 from testbed.errors import InputError
 from testbed.runtime.options import Runtime
@@ -46,6 +47,7 @@ def compare(
     alarms behind each ARLFA. A scheme that cannot meet the targets gets a row with a `problem`.
     """
     loaded = as_scenario(scenario, seed)
+    levels, trials = as_levels(levels), as_trials(trials)
     budgets = sorted(set(map(float, rate if isinstance(rate, Iterable) else [rate])))
     if not budgets:
         raise InputError("Give at least one rate to design for.")
@@ -54,7 +56,7 @@ def compare(
         for name in _names(loaded, schemes)
         for budget in ([None] if name == "cusum" else budgets)
     ]
-    check_contest(loaded, entrants, arlfa, trials)
+    check_contest(loaded, entrants, arlfa)
     folder = None if out is None else Path(out)
     if folder:
         with writing(folder):

@@ -12,7 +12,7 @@ from testbed.live.connection import Connection
 from testbed.live.feeding import Feeding, FeedResult, chosen_sensors
 from testbed.live.judge import Judge
 from testbed.live.security import Security
-from testbed.network.episodes import EPISODE_GAP, check_gap
+from testbed.network.episodes import EPISODE_GAP, as_gap
 from testbed.progress import progress_bar
 from testbed.scenario.build import build_network
 from testbed.scenario.model import ScenarioLike
@@ -43,7 +43,7 @@ def feed(
     `resume`, row k is the server's slot k, and rows whose slots have closed are passed over. The other
     arguments are `SensorClient`'s. Ctrl-C gives the result so far.
     """
-    check_gap(episode_gap)
+    episode_gap = as_gap(episode_gap)
     if pace is not None and not SLOWEST_PACE <= pace < inf:
         raise InputError(f"--pace must be a positive number of rows a second, not {pace}.")
     with (

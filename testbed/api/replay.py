@@ -68,7 +68,7 @@ def replay(
                 alarm_drivers=playback.alarm_drivers,
                 notes=recording.notes,
                 warnings=recording.warnings,
-                labels=playback.scorer.score(result.alarms, episode_gap) if scored else None,
+                labels=playback.scorer.score(result.alarms, options.episode_gap) if scored else None,
                 full_rate=_full_rate(loaded, network, recording, labels, options) if scored else None,
             )
 

@@ -3,11 +3,12 @@
 import logging
 import os
 
+from testbed.errors import count_or_none
 from testbed.network.episodes import EPISODE_GAP
 from testbed.network.result import RunResult
 from testbed.runtime.capacity import check_scenario_fits
 from testbed.runtime.driver import drive
-from testbed.runtime.options import Fidelity, RunOptions, Runtime, check_count
+from testbed.runtime.options import Fidelity, RunOptions, Runtime
 from testbed.scenario.build import build_network
 from testbed.scenario.model import ScenarioLike, as_scenario
 
@@ -35,7 +36,7 @@ def run(
     is saved to `checkpoint` every few seconds, and a run that finds that file goes on from it.
     Ctrl-C ends the run early, and the result so far comes back with `interrupted` set.
     """
-    check_count("--slots", slots, least=1, cure="Leave it out to stop at the first alarm.")
+    slots = count_or_none("--slots", slots, least=1, cure="Leave it out to stop at the first alarm.")
     options = RunOptions(
         runtime=runtime,
         actors=actors,

@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from testbed.errors import count_or_none
 from testbed.live.security import Address, Security
 from testbed.live.server import Server, Settings
 from testbed.live.timing import Timing
@@ -37,7 +38,7 @@ def serve(
         timing=Timing(slot_ms=slot_ms, heartbeat=heartbeat, patience=patience, quorum=quorum),
         security=security or Security(),
         simulate=[simulate] if isinstance(simulate, str) else simulate,
-        actors=actors,
+        actors=count_or_none("--actors", actors, least=1),
         ray_address=address,
     )
     return Server(as_scenario(scenario, seed), settings)

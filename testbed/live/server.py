@@ -215,7 +215,7 @@ def _simulated_sensors(roster: Roster, settings: Settings) -> Ints:
         raise InputError(f"--simulate: {refusal}") from None
     if ids.size == len(roster) and not settings.timing.slot_ms:
         raise InputError("--simulate leaves no real sensor to set the pace. Leave one, or give --slot-ms.")
-    if settings.actors is not None and not 1 <= settings.actors <= ids.size:
+    if settings.actors is not None and settings.actors > ids.size:
         raise InputError(f"--actors must be from 1 to {ids.size:,}, the number of simulated sensors.")
     return ids
 

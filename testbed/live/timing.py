@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from math import isfinite
 
-from testbed.errors import InputError
+from testbed.errors import InputError, count_or_none
 
 SHORTEST_SLOT_MS = 1.0
 
@@ -24,10 +24,10 @@ class Timing:
             ("--slot-ms", self.slot_ms, SHORTEST_SLOT_MS),
             ("--heartbeat", self.heartbeat, 0.01),
             ("--patience", self.patience, 0),
-            ("--quorum", self.quorum, 1),
         ):
             if value is not None and not (isfinite(value) and value >= least):
                 raise InputError(f"{flag} must be a finite number of at least {least:g}, not {value}.")
+        object.__setattr__(self, "quorum", count_or_none("--quorum", self.quorum, least=1))
         if self.slot_ms and self.quorum:
             raise InputError(
                 "--quorum is for lockstep: the wall clock waits for nobody. Drop one of the two."

@@ -4,7 +4,7 @@ from bisect import bisect_left
 from collections.abc import Sequence
 
 from testbed.core.roster import Roster
-from testbed.errors import InputError
+from testbed.errors import as_count
 from testbed.network.journal import Journal
 from testbed.network.result import Detection, Episode
 
@@ -12,9 +12,8 @@ EPISODE_GAP = 20
 MOST_DRIVERS = 5
 
 
-def check_gap(gap: int) -> None:
-    if gap < 1:
-        raise InputError(f"--episode-gap must be at least 1, not {gap}.")
+def as_gap(gap: int) -> int:
+    return as_count("--episode-gap", gap, least=1)
 
 
 def spans(alarms: Sequence[int], gap: int = EPISODE_GAP) -> list[range]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from math import isfinite
 from typing import Literal, get_args
 
-from testbed.errors import InputError, check_choice
+from testbed.errors import InputError, as_count, check_choice
 
 Direction = Literal["both", "up", "down"]
 
@@ -46,5 +46,4 @@ class Recipe:
             raise InputError(
                 f"--clip must be 2 standard deviations or more, or 0 for none, not {self.clip:g}."
             )
-        if not 0 <= self.seed < 2**63:
-            raise InputError(f"--seed must be a whole number from 0 up, not {self.seed}.")
+        object.__setattr__(self, "seed", as_count("--seed", self.seed, 0, 2**63 - 1))

@@ -2,11 +2,10 @@
 
 import os
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Literal, get_args
 
-from testbed.errors import InputError, check_choice
-from testbed.network.episodes import EPISODE_GAP, check_gap
+from testbed.errors import InputError, as_count, check_choice, count_or_none
+from testbed.network.episodes import EPISODE_GAP, as_gap
 
 Runtime = Literal["ray", "local"]
 Fidelity = Literal["packet", "block"]
@@ -27,18 +26,12 @@ class RunOptions:
     def __post_init__(self) -> None:
         check_choice("runtime", self.runtime, get_args(Runtime))
         check_choice("fidelity", self.fidelity, get_args(Fidelity))
-        check_count("--actors", self.actors, least=1)
-        check_count("--relays", self.relays, least=0)
+        object.__setattr__(self, "actors", count_or_none("--actors", self.actors, least=1))
+        object.__setattr__(self, "relays", as_count("--relays", self.relays, least=0))
+        object.__setattr__(self, "episode_gap", as_gap(self.episode_gap))
         if self.actors is not None and self.relays > self.actors:
             raise InputError("Each relay needs a sensor actor. Raise --actors, or lower --relays.")
         if self.relays and self.runtime == "local":
             raise InputError("--relays are Ray actors. Drop it, or drop --runtime local.")
         if self.address is not None and self.runtime == "local":
             raise InputError("--address joins a Ray cluster. Drop it, or drop --runtime local.")
-        check_gap(self.episode_gap)
-
-
-def check_count(flag: str, count: object, least: int, cure: str = "") -> None:
-    """None, for not given, passes."""
-    if count is not None and (not isinstance(count, Integral) or int(count) < least):
-        raise InputError(f"{flag} must be a whole number, at least {least}, not {count!r}. {cure}".strip())

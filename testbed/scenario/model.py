@@ -123,6 +123,10 @@ def _listed(value: Any) -> Any:
 
 def as_scenario(given: ScenarioLike, seed: int | None = None) -> Scenario:
     """What every command starts with: a scenario from whatever names one, with its seed overridden."""
+    if not isinstance(given, Scenario | str | os.PathLike):
+        raise ScenarioError(
+            f"A {type(given).__name__} is not a scenario. Give a path, an example, or Scenario(**keys)."
+        )
     scenario = given if isinstance(given, Scenario) else Scenario.load(given)
     return scenario if seed is None else scenario.replace(seed=seed)
 

@@ -133,7 +133,7 @@ def test_block_fidelity_gives_the_packet_result_and_no_latency(slots):
         ({}, {"fidelity": "blocks"}, "Did you mean 'block'"),
         ({}, {"relays": 3, "actors": 2}, "Raise --actors"),
         ({}, {"relays": 1, "runtime": "local"}, "drop --runtime local"),
-        ({}, {"slots": 1e5}, "--slots must be a whole number"),
+        ({}, {"slots": 100.5}, "--slots must be a whole number"),
     ],
 )
 def test_what_cannot_be_done_says_so(keys, options, message):

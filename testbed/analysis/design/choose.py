@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from testbed.analysis.design.ladders import Designer
-from testbed.analysis.design.targets import MOST_STRATEGIES, Targets
+from testbed.analysis.design.targets import Targets, as_levels, as_trials
 from testbed.analysis.exact import obstacle
 from testbed.analysis.tuning.tuner import Tuned, tune
 from testbed.errors import InputError
@@ -34,14 +34,15 @@ def choose(
     """
     find_scheme(scheme)
     targets = Targets(arlfa, rate, feedback_rate)
+    levels, trials = as_levels(levels), as_trials(trials)
     _check_options(scheme, targets, levels, reset)
-    if scheme not in _EXACT_SCHEMES:
-        return tune(scenario, scheme, arlfa, rate, trials=trials, progress=progress)
-    sensors = build_sensors(scenario)
     if not any(group.affected for group in scenario.sensors):
         raise InputError(
             "The change reaches no sensor, so there is no delay to shorten. Let one be affected."
         )
+    if scheme not in _EXACT_SCHEMES:
+        return tune(scenario, scheme, arlfa, rate, trials=trials, progress=progress)
+    sensors = build_sensors(scenario)
     if (sensors.loss >= 1).all():
         raise InputError("Every packet is lost, so no detector can raise an alarm. Lower the link's loss.")
     designer = Designer(scenario, sensors, targets, even)
@@ -88,11 +89,6 @@ def _check_options(scheme: str, targets: Targets, levels: int, reset: bool) -> N
         raise InputError(f"--levels and --no-reset are for cusum-ac, not {scheme}. Leave them out.")
     if scheme not in _EXACT_SCHEMES and targets.feedback_rate is not None:
         raise InputError(f"--feedback-rate needs exact figures, which {scheme} does not have. Leave it out.")
-    if not (isinstance(levels, int) and 2 <= levels <= MOST_STRATEGIES):
-        raise InputError(
-            f"--levels counts strategies and must be from 2 to {MOST_STRATEGIES}, not {levels}. "
-            "For a single strategy, use --scheme censored."
-        )
     if scheme == "cusum-ac" and targets.feedback_rate == 0:
         raise InputError(
             "cusum-ac cannot change strategy without broadcasts. For none, use --scheme censored."

@@ -5,9 +5,11 @@ from math import inf
 
 from testbed.analysis.figures import Evaluation
 from testbed.analysis.tuning.curve import rounded
-from testbed.errors import InputError
+from testbed.analysis.tuning.rig import FEWEST_ALARMS
+from testbed.errors import InputError, as_count, count_or_none
 
 MOST_STRATEGIES = 16
+MOST_TRIALS = 100_000
 LONGEST_ARLFA = 1e30
 LOWEST_RATE = 1e-6
 LOWEST_FEEDBACK_RATE = 1e-9
@@ -43,6 +45,16 @@ class Targets:
             and min(found.send_rate + found.send_rate_error, 1) <= (self.rate or 1)
             and found.feedback_rate + found.feedback_rate_error <= (self.feedback_rate or inf)
         )
+
+
+def as_levels(levels: int) -> int:
+    cure = "It counts strategies: for a single one, use --scheme censored."
+    return as_count("--levels", levels, 2, MOST_STRATEGIES, cure)
+
+
+def as_trials(trials: int | None) -> int | None:
+    """The false alarms that a design by simulation is to rest on."""
+    return count_or_none("--trials", trials, FEWEST_ALARMS, MOST_TRIALS)
 
 
 def significant(value: float) -> float:

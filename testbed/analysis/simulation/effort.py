@@ -10,7 +10,7 @@ import numpy as np
 
 from testbed.analysis.simulation.trials import run_trials
 from testbed.core.network import Network
-from testbed.errors import InputError
+from testbed.errors import count_or_none
 
 MAX_TRIALS = 5_000_000
 
@@ -41,12 +41,9 @@ class Effort:
     max_slots: int | None = None
 
     def __post_init__(self) -> None:
-        if self.trials is not None and not 2 <= self.trials <= MAX_TRIALS:
-            raise InputError(
-                f"--trials must be from 2 to {MAX_TRIALS:,}, not {self.trials:,}. Or leave it out."
-            )
-        if self.max_slots is not None and self.max_slots < 1:
-            raise InputError(f"--max-slots must be at least 1, not {self.max_slots:,}.")
+        trials = count_or_none("--trials", self.trials, 2, MAX_TRIALS, "Or leave it out.")
+        object.__setattr__(self, "trials", trials)
+        object.__setattr__(self, "max_slots", count_or_none("--max-slots", self.max_slots, least=1))
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from math import exp, inf, isfinite, log, sqrt
 from testbed.analysis.figures import Evaluation
 from testbed.analysis.tuning.curve import DIGITS, Curve, rounded
 from testbed.analysis.tuning.dials import dials_for
-from testbed.analysis.tuning.rig import FEWEST_ALARMS, Rig, Stage, default_alarms
+from testbed.analysis.tuning.rig import Rig, Stage, default_alarms
 from testbed.analysis.tuning.search import Candidate, search
 from testbed.errors import InputError, RunError
 from testbed.progress import progress_bar
@@ -50,7 +50,6 @@ def tune(
     `trials` is the number of false alarms to calibrate on, and again to confirm on.
     """
     budget = inf if rate is None or rate == 1 else rate
-    _check(scenario, arlfa, budget, trials)
     kind, sensors = find_scheme(scheme), build_sensors(scenario)
     alarms = trials or default_alarms(sensors.network_size, arlfa)
     with progress_bar("slots simulated", None, progress) as report:
@@ -63,19 +62,6 @@ def tune(
             )
         aim = _Aim(arlfa * exp(_MARGIN / sqrt(alarms)), budget * 0.995)
         return _calibrate(rig, _refine(rig, chosen, aim), aim)
-
-
-def _check(scenario: Scenario, arlfa: float, budget: float, trials: int | None) -> None:
-    if not 1 < arlfa < inf:
-        raise InputError(f"--arlfa must be a number of slots above 1, not {arlfa:g}.")
-    if not (0 < budget < 1 or budget == inf):
-        raise InputError(f"--rate must be above 0 and at most 1, not {budget:g}.")
-    if trials is not None and trials < FEWEST_ALARMS:
-        raise InputError(f"A design needs at least {FEWEST_ALARMS} trials, not {trials}. Raise --trials.")
-    if not any(group.affected for group in scenario.sensors):
-        raise InputError(
-            "The change reaches no sensor, so there is no delay to shorten. Let one be affected."
-        )
 
 
 def _refine(rig: Rig, chosen: Candidate, aim: _Aim) -> Candidate:

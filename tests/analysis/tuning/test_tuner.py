@@ -103,7 +103,6 @@ def test_keys_that_are_not_searched_are_kept():
 @pytest.mark.parametrize(
     ("scenario", "scheme", "arlfa", "rate", "message"),
     [
-        (PAPER, "cusum", 50, 0.5, "over the budget of 0.5"),
         (PAPER, "catch-up", 1e9, 0.1, "too much to simulate"),
         (PAPER, "catch-up", float("nan"), 0.1, "--arlfa"),
         (PAPER, "catch-up", 100, 0.0, "--rate"),
@@ -113,4 +112,9 @@ def test_keys_that_are_not_searched_are_kept():
 )
 def test_what_cannot_be_designed_is_refused(scenario, scheme, arlfa, rate, message):
     with pytest.raises(testbed.InputError, match=message):
-        tune(scenario, scheme, arlfa, rate, trials=100)
+        testbed.design(scenario, scheme=scheme, arlfa=arlfa, rate=rate, trials=100)
+
+
+def test_a_scheme_that_cannot_keep_to_the_budget_is_refused():
+    with pytest.raises(testbed.InputError, match=r"over the budget of 0\.5"):
+        tune(PAPER, "cusum", 50, 0.5, trials=100)
