@@ -202,7 +202,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(read, content, messa
         ('a,b\n1,"2\n3,4\n', "line 2: a quote opens"),
         (b"PK\x03\x04\x14\x00", "Save the sheet as CSV"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\r", "not text"),
-        (gzip.compress(CLEAN.encode())[:-20], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-20], "cut short"),
         (b"PAR1\x15 and no more", "damaged Parquet"),
         ("time,sensor,v\n1,a,1\n1,b,2\nnoon,a,3\n2,a,4\n2,b,5\n", "'noon' has no slot"),
     ],
