@@ -12,15 +12,17 @@ import site
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import ray
 from ray._private import ray_constants, services, worker
 from ray._private.node import Node
-from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
+from ray._raylet import AuthenticationTokenLoader, GcsClient  # type: ignore[attr-defined]
 from ray.job_config import JobConfig
 
 from testbed.errors import RunError
@@ -115,18 +117,10 @@ def _start(folder: Path) -> str | None:
     # Workers import what the driver would, and not whatever lies in the working directory.
     job = JobConfig(_client_job=True, _py_driver_sys_path=[str(Path(entry).absolute()) for entry in sys.path])
     daemons = Daemons(folder, services.ConsolePopen)
-    get_node: Callable[..., object] = services.get_node
-
-    def get_living_node(*where: object) -> object:
-        # Ray would go on asking for a dead raylet for half a minute.
-        if loss := daemons.loss():
-            raise ChildProcessError(loss)
-        return get_node(*where)
-
     with ExitStack() as stack:
         stack.enter_context(_environment(environment))
         stack.enter_context(_replaced(services, "ConsolePopen", daemons.start))
-        stack.enter_context(_replaced(services, "get_node", get_living_node))
+        stack.enter_context(_replaced(services, "get_node", _watching(daemons, services.get_node)))
         for service in IDLE_SERVICES:
             stack.enter_context(_replaced(Node, service, lambda *_, **__: None))
         try:
@@ -143,6 +137,21 @@ def _start(folder: Path) -> str | None:
         except Exception as error:
             return daemons.loss() or str(error)
     return None
+
+
+def _watching(daemons: Daemons, get_node: Callable[[str, str], object]) -> Callable[[str, str], object]:
+    """Ray's own wait for the raylet looks once a second, and for half a minute even if it has died."""
+    client = cache(GcsClient)
+
+    def get_started_node(address: str, node_id: str) -> object:
+        if loss := daemons.loss():
+            raise ChildProcessError(loss)
+        if not client(address=address).get_all_node_info(timeout=30):
+            time.sleep(0.02)
+            raise RuntimeError("No raylet yet.")  # which makes Ray ask again
+        return get_node(address, node_id)
+
+    return get_started_node
 
 
 @contextmanager
