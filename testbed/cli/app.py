@@ -1,5 +1,7 @@
 """The `testbed` command, and the exit code for each kind of failure."""
 
+import atexit
+import gc
 import io
 import logging
 import os
@@ -64,6 +66,7 @@ def build_app() -> typer.Typer:
 def main() -> None:
     # The matrices here are small, and idle BLAS threads would take cores from the actors.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    atexit.register(gc.freeze)  # or Python would look through all that was imported, just to exit
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a terminal that lacks ± or a sensor's name
     log = logging.getLogger("testbed")

@@ -40,10 +40,11 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Run a simulated network to its first alarm. Ctrl-C gives the result so far."""
-    from testbed.api.run import run
-    from testbed.runtime.allocator import keep_freed_memory
+    from testbed.runtime.allocator import tune_memory
 
-    keep_freed_memory()
+    tune_memory()
+    from testbed.api.run import run
+
     result = run(
         scenario,
         slots=slots,

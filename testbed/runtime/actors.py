@@ -12,7 +12,7 @@ from ray.exceptions import RayError, RayTaskError
 from testbed.core.arrays import Floats, Ints
 from testbed.core.scheme import Memory
 from testbed.network.trace import Trace
-from testbed.runtime.allocator import keep_freed_memory
+from testbed.runtime.allocator import tune_memory
 from testbed.runtime.carrier import Leg
 from testbed.runtime.lines import Lines
 from testbed.runtime.role import Role
@@ -52,7 +52,7 @@ class CallLines(Lines):
 
 class _Actor:
     def __init__(self) -> None:
-        keep_freed_memory()
+        tune_memory()
         self._role = Role()
         self._secret = b""
         self._port: Port | None = None
