@@ -48,7 +48,7 @@ class Daemons:
         """What Ray's `preexec_fn` is for: the process ignores Ctrl-C, and dies with this one."""
         before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         try:
-            return self._popen([sys.executable, "-IS", TETHER, *command], **options | {"preexec_fn": None})
+            return self._popen([sys.executable, "-SP", TETHER, *command], **options | {"preexec_fn": None})
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
