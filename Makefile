@@ -11,9 +11,10 @@ run: .venv/.installed
 	$(BIN)/testbed run paper --out out/paper
 
 # The tests start hundreds of Python processes, which should not each compile the package.
+# Idle BLAS threads would take the cores from the other test workers.
 test: .venv/.installed-dev
 	$(BIN)/python -m compileall -q testbed
-	$(BIN)/pytest -n 3 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist loadfile
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check
