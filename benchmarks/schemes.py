@@ -45,7 +45,7 @@ class Row:
 
 _DE_CUSUM = {"send_above": 2.4, "floor": 2, "skip_step": 0.125}
 _CATCH_UP = {"send_above": 2.4, "quiet_below": 3, "backlog": 16}
-# The reference share of readings carried leaves out the calls', which are 0.007.
+# We count the readings in calls, 0.007, as carried. The reference of 0.33 is assumed to leave them out.
 ROWS = (
     Row("local-cusum", {"send_above": 2.4}, 10.3, 11_600, 0.066, 25.66),
     Row("de-cusum", _DE_CUSUM, 9.5, 29_000, 0.031, 29.93, {"readings_taken": 0.46}),
@@ -84,7 +84,8 @@ def loss() -> Iterator[bool]:
         "arlfa": (1214, 6),
         "delay": (13.39, 0.01),
         "send_rate": (0.244, 0.0003),
-        "feedback_rate": (0.123 + 1 / 1214, 0.0003),  # with the broadcast that follows the alarm
+        # We count the broadcast that follows an alarm. The reference of 0.123 is assumed to leave it out.
+        "feedback_rate": (0.123 + 1 / 1214, 0.0003),
     }
     exact = testbed.evaluate(lossy, method="exact")
     for found in (exact, testbed.evaluate(lossy, method="simulate", trials=30_000, runtime="local")):
