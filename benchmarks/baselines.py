@@ -10,7 +10,7 @@ import numpy as np
 import simpy
 from scipy.stats import norm
 
-from testbed.runtime.startup import ray_session
+from testbed.runtime.ray.session import ray_session
 
 THRESHOLD, FULL_RATE_FROM, QUIET_RATE = 6.3109, 0.79, 0.27
 """The paper's detector."""

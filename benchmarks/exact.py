@@ -128,8 +128,8 @@ def main() -> int:
     parts = {"laws": laws, "solver": solver, "design": design}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"No part is called {unknown.pop()!r}. Choose from: {', '.join(parts)}.")
-    verdicts = [met for name in sys.argv[1:] or parts for met in parts[name]()]
-    return 0 if all(verdicts) else 1
+    sendings = [met for name in sys.argv[1:] or parts for met in parts[name]()]
+    return 0 if all(sendings) else 1
 
 
 if __name__ == "__main__":

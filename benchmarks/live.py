@@ -24,8 +24,10 @@ import psutil
 
 from benchmarks.baselines import FULL_RATE_FROM, QUIET_RATE, THRESHOLD, shift_for
 from testbed import Scenario, SensorClient
+from testbed.cli import app
 from testbed.cli.serve import allow_many_connections
-from testbed.live.connection import Connection
+from testbed.live.client.connection import Connection
+from testbed.live.server import shortcut
 from testbed.v1.fusion_pb2 import AttachRequest, AttachResponse, Hello, SensorRange
 from testbed.v1.fusion_pb2_grpc import FusionServiceStub
 from testbed.v1.messages_pb2 import CensoredSample
@@ -59,7 +61,7 @@ def started(*arguments: str) -> Iterator[Served]:
 
 
 @contextmanager
-def served(sensors: int, stored: bool) -> Iterator[Served]:
+def served(sensors: int, stored: bool, program: str = "testbed") -> Iterator[Served]:
     """The paper's detector, with the shift scaled so that any number of sensors gathers evidence alike."""
     laws = {"f0": {"dist": "norm"}, "f1": {"dist": "norm", "loc": shift_for(sensors)}}
     scenario = Scenario(
@@ -69,7 +71,7 @@ def served(sensors: int, stored: bool) -> Iterator[Served]:
     with tempfile.TemporaryDirectory() as folder:
         scenario.save(path := Path(folder, "scenario.toml"))
         state = ("--state", folder) if stored else ()
-        with started("testbed", "serve", str(path), "--listen", "127.0.0.1:0", "--json", *state) as server:
+        with started(program, "serve", str(path), "--listen", "127.0.0.1:0", "--json", *state) as server:
             yield server
 
 
@@ -118,6 +120,7 @@ async def round_trip() -> bool:
     with ExitStack() as stack:
         echo = stack.enter_context(started("benchmarks.live", "--echo"))
         plain, stored = (stack.enter_context(served(1, stored)) for stored in (False, True))
+        slow = stack.enter_context(served(1, False, "benchmarks.live"))
         bare = grpc.aio.insecure_channel(echo.address).stream_stream(
             "/bare/Echo", AttachRequest.SerializeToString, AttachRequest.FromString
         )
@@ -125,6 +128,7 @@ async def round_trip() -> bool:
             "bare grpc.aio echo": bare(),
             "serve": (await attach(plain.address, 0, 1))[0],
             "serve --state": (await attach(stored.address, 0, 1))[0],
+            "serve, no shortcut": (await attach(slow.address, 0, 1))[0],
         }
         seconds: dict[str, list[float]] = {name: [] for name in calls}
         for turn in range(ROUNDS + 1):
@@ -207,6 +211,9 @@ async def measure(names: list[str]) -> list[str]:
 def main() -> None:
     if sys.argv[1:] == ["--echo"]:
         asyncio.run(serve_echo())
+    elif sys.argv[1:2] == ["serve"]:  # the command, with every slot closed in the core
+        shortcut.MOST_SENSORS = 0
+        app.main()
     elif set(sys.argv[1:]) - set(PARTS):
         sys.exit(__doc__)
     else:

@@ -21,9 +21,9 @@ from testbed.api.fit import fit
 from testbed.api.replay import replay
 from testbed.cli.printing import print_table
 from testbed.core.arrays import Floats
-from testbed.core.bank import SensorBank
-from testbed.core.center import FusionCenter
-from testbed.network.episodes import spans
+from testbed.core.fusion_center import FusionCenter
+from testbed.core.sensors import SensorBank
+from testbed.results.episodes import spans
 from testbed.scenario.build import build_network
 from testbed.scenario.model import Scenario
 from testbed.tables.reader import open_recording

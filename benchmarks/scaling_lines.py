@@ -6,8 +6,8 @@ from collections.abc import Callable
 from statistics import median
 from typing import Any
 
-from testbed.runtime.sockets import Address, Port, SocketLines
-from testbed.runtime.startup import ray_session
+from testbed.runtime.ray.session import ray_session
+from testbed.runtime.roles.transport import Address, Port, SocketTransport
 
 TICK = b"tick"
 
@@ -43,7 +43,7 @@ def compare(size: int) -> tuple[float, float, float]:
     calls = median_microseconds(lambda: ray.get([actor.answer.remote(TICK) for actor in actors]))
 
     secret = secrets.token_bytes(32)
-    lines = SocketLines(ray.get([actor.listen.remote(secret) for actor in actors]), secret)
+    lines = SocketTransport(ray.get([actor.listen.remote(secret) for actor in actors]), secret)
 
     def over_sockets() -> None:
         lines.send(TICK)

@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 from benchmarks.baselines import draw_rate
 from benchmarks.scaling_runs import network_of
-from testbed.runtime.carrier import Leg
-from testbed.runtime.layout import Layout, Seat
-from testbed.runtime.lines import InProcessLines
+from testbed.runtime.backend import Leg
+from testbed.runtime.roles.layout import Layout, Seat
+from testbed.runtime.roles.transport import InProcessTransport
 
 CASES = (
     (Layout(100_000, "packet", actors=2), 400),
@@ -40,7 +40,7 @@ def microseconds_a_slot(layout: Layout, slots: int) -> dict[str, float]:
 
     for seat, role in roles.items():
         role.warm_up()
-        role.connect(InProcessLines([timed(below, seat) for below in seat.below]))
+        role.connect(InProcessTransport([timed(below, seat) for below in seat.below]))
     start = time.thread_time_ns()
     roles[layout.top].advance(Leg(range(1, slots + 1), stop_at_alarm=False))
     spent["fusion"] += time.thread_time_ns() - start

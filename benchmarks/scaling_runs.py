@@ -31,7 +31,7 @@ levels = [{{ below = {below}, rate = {rate} }}]
 
 IDLE_RAY = """
 import sys, time
-from testbed.runtime.startup import ray_session
+from testbed.runtime.ray.session import ray_session
 with ray_session():
     time.sleep(float(sys.argv[1]))
 """

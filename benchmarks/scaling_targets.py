@@ -62,8 +62,8 @@ def main() -> int:
         for target, figure in one_round():
             figures[target].append(figure)
     print(f"The median of {ROUNDS} rounds, and their range:")
-    verdicts = [report(*entry) for entry in figures.items()]
-    return not all(verdicts)
+    sendings = [report(*entry) for entry in figures.items()]
+    return not all(sendings)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from typing import Any
 
 import testbed
 from testbed import Scenario
-from testbed.analysis.simulation.means import Estimate
+from testbed.analysis.metrics import Estimate
 from testbed.analysis.simulation.trials import run_trials
 from testbed.scenario.build import build_network
 
@@ -119,5 +119,5 @@ PARTS = {"rows": rows, "loss": loss, "design": catch_up_design}
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):
         sys.exit(f"Unknown part {unknown.pop()!r}. Choose from: {', '.join(PARTS)}.")
-    verdicts = [met for name in sys.argv[1:] or PARTS for met in PARTS[name]()]
-    sys.exit(not all(verdicts))
+    sendings = [met for name in sys.argv[1:] or PARTS for met in PARTS[name]()]
+    sys.exit(not all(sendings))

@@ -9,17 +9,18 @@ import argparse
 import re
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from itertools import product
 from math import sqrt
 from pathlib import Path
 from typing import Any
 
-from testbed.analysis.comparison import Entrant, enter
 from testbed.analysis.sweep.folder import SweepFolder
-from testbed.analysis.workers import hire
+from testbed.analysis.workers import open_workers
+from testbed.designs.comparison import Entrant, enter
 from testbed.progress import progress_bar
 from testbed.scenario.model import Scenario
+from testbed.scenario.origin import Origin
 from testbed.storage import write_text
 
 PAGE = Path(__file__).parents[1] / "docs" / "which-scheme.md"
@@ -67,7 +68,8 @@ JOBS = list(product(CASES, ENTRANTS))
 
 def run_job(number: int) -> tuple[int, Row]:
     case, name = JOBS[number]
-    return number, enter(case.scenario(), ARLFA, FALSE_ALARMS[case.sensors], ENTRANTS[name]).to_row()
+    entrant = replace(ENTRANTS[name], arlfa=ARLFA)
+    return number, enter(case.scenario(), FALSE_ALARMS[case.sensors], entrant).to_row()
 
 
 def markdown(header: Sequence[object], rows: Sequence[Sequence[object]]) -> str:
@@ -158,9 +160,9 @@ def main() -> None:
     parser.add_argument("--runtime", choices=("ray", "local"), default="ray")
     options = parser.parse_args()
     grid = [(case.scenario().to_dict(), asdict(ENTRANTS[name])) for case, name in JOBS]
-    folder = SweepFolder(options.out, {"arlfa": ARLFA, "trials": FALSE_ALARMS, "grid": grid})
+    folder = SweepFolder(options.out, {"arlfa": ARLFA, "trials": FALSE_ALARMS, "grid": grid}, Origin())
     done = folder.done()
-    with hire(options.runtime) as workers, progress_bar("designs", len(JOBS)) as report:
+    with open_workers(options.runtime) as workers, progress_bar("designs", len(JOBS)) as report:
         for number, row in workers.map(run_job, deque(n for n in range(len(JOBS)) if n not in done)):
             folder.add(number, row)
             done[number] = row

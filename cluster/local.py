@@ -19,8 +19,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cluster.namespaces import Host, isolated_hosts, why_unavailable
-from testbed.runtime.embedded import private_environment, scratch_folder
-from testbed.runtime.janitor import sweep
+from testbed.runtime.ray.embedded.cleanup import sweep
+from testbed.runtime.ray.embedded.start import private_environment, scratch_folder
 
 MAX_NODES = 32
 

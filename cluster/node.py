@@ -10,7 +10,7 @@ from typing import Any
 from ray._private.node import Node
 from ray._private.parameter import RayParams
 
-from testbed.runtime.embedded import SYSTEM_CONFIG
+from testbed.runtime.ray.embedded.start import SYSTEM_CONFIG
 
 # Ray's defaults allow for a slow network, and take a quarter of a minute to give up on a node.
 HEALTH_CHECKS = {"health_check_initial_delay_ms": 0, "health_check_period_ms": 500}

@@ -2,7 +2,7 @@
 
 import pytest
 
-from testbed.runtime.startup import ray_session
+from testbed.runtime.ray.session import ray_session
 
 
 @pytest.fixture(scope="session")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import testbed
-from testbed.scenario import plugins
+from testbed.plugins import registry
 from tests.live.harness import ANY_PORT, CATCH_UP, CUSUM_AC, MOTES, essence, motes, readings, write_csv
 
 
@@ -108,7 +108,7 @@ def carry(request):
 
 @pytest.fixture(autouse=True)
 def _own_scheme(monkeypatch):
-    monkeypatch.setattr(plugins, "_registered", {})
+    monkeypatch.setattr(registry, "_registered", {})
     testbed.register_scheme(Pairs)
 
 

@@ -8,12 +8,12 @@ from math import inf
 import numpy as np
 
 from testbed.core.arrays import Floats, Ints
-from testbed.core.bank import SensorBank, Transmission
-from testbed.core.center import FusionCenter
+from testbed.core.fusion_center import FusionCenter
 from testbed.core.network import Network
+from testbed.core.sensors import SensorBank, Transmission
 from testbed.errors import InputError
-from testbed.network.codec import encode_batch, gather
 from testbed.v1.messages_pb2 import SampleBatch
+from testbed.wire.codec import encode_batch, gather
 
 _SLOTS, _CHANGE_SLOT = 150, 60
 _COPIES = np.arange(3)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
-from testbed.analysis.figures import Evaluation
+from testbed.analysis.metrics import Evaluation
 from testbed.analysis.simulation.effort import Effort
 from testbed.analysis.simulation.estimate import simulate
 from testbed.analysis.workers import LOCAL, Workers

@@ -6,8 +6,8 @@ from contextlib import ExitStack, contextmanager
 from typing import Any, Protocol, TypeVar
 
 from testbed.errors import RunError, TestbedError
+from testbed.plugins.registry import Plugins
 from testbed.runtime.options import RunOptions, Runtime
-from testbed.scenario.plugins import Plugins
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -70,7 +70,7 @@ class RayTasks(Workers):
                 ray.cancel(abandoned)
 
     def _ray(self) -> Any:
-        from testbed.runtime.startup import ray_session
+        from testbed.runtime.ray.session import ray_session
 
         if not self._connected:
             self._stack.enter_context(ray_session(self._address))
@@ -96,7 +96,7 @@ def _attempt(shared: tuple[Plugins, Callable[[Job], Result]], job: Job) -> Resul
 
 
 @contextmanager
-def hire(runtime: Runtime, address: str | None = None) -> Iterator[Workers]:
+def open_workers(runtime: Runtime, address: str | None = None) -> Iterator[Workers]:
     """The workers of a runtime, for the length of the block."""
     RunOptions(runtime=runtime, address=address)
     with ExitStack() as stack:

@@ -4,10 +4,10 @@ from typing import Any
 
 from testbed.analysis.conformance import check_network
 from testbed.core.scheme import Scheme
+from testbed.plugins.registry import register_scheme
 from testbed.scenario.build import build_network
 from testbed.scenario.detector import MAX_THRESHOLD
 from testbed.scenario.model import Scenario
-from testbed.scenario.plugins import register_scheme
 
 _SENSORS = [
     {"name": "shift", "count": 3, "f0": {"dist": "norm"}, "f1": {"dist": "norm", "loc": [0.6, 1.0, -0.8]}},
@@ -26,8 +26,21 @@ _HARSH_LINK = {
 def check_scheme(scheme: type[Scheme], /, **keys: Any) -> None:
     """Register a scheme, and put it through the checks that the built-in ones pass.
 
-    `keys` are its `[detector]` keys. It is run on four unlike sensors with missing readings, over an ideal
-    link and a harsh one. `InputError` tells the first fault and its cure.
+    It is run on four unlike sensors with missing readings, over an ideal link and a harsh one. `InputError`
+    tells the first fault and its cure.
+
+    Args:
+        scheme: Your subclass of `Scheme`.
+        keys: Its `[detector]` keys.
+
+    Example:
+        >>> import testbed
+        >>> import numpy as np
+        >>> class Halves(testbed.Ladder):
+        ...     name = "halves"
+        ...     def __init__(self, sensors, share=0.5):
+        ...         super().__init__([sensors.laws.censor(np.full(sensors.network_size, share))])
+        >>> testbed.check_scheme(Halves, share=0.25)
     """
     detector = keys | {"scheme": register_scheme(scheme).name, "threshold": MAX_THRESHOLD}
     for link in ({}, _HARSH_LINK):

@@ -4,31 +4,22 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from testbed.analysis.comparison import Comparison, Entrant, check_contest, run_entrants
-from testbed.analysis.design.targets import as_levels, as_trials
-from testbed.analysis.workers import hire
-from testbed.errors import InputError
+from testbed.analysis.workers import open_workers
+from testbed.core.scheme import has_budget
+from testbed.designs.choose import takes_levels
+from testbed.designs.comparison import Comparison, Entrant, check_contest, run_entrants
+from testbed.designs.targets import Targets, as_levels, as_trials
+from testbed.errors import InputError, as_numbers
+from testbed.plugins.registry import find_scheme, known_names
 from testbed.runtime.options import Runtime
 from testbed.scenario.model import Scenario, ScenarioLike, as_scenario
-from testbed.scenario.plugins import registered_names
 from testbed.storage import writing
-
-SCHEMES = (
-    "cusum",
-    "random",
-    "censored",
-    "cusum-ac",
-    "local-cusum",
-    "de-cusum",
-    "level-triggered",
-    "catch-up",
-)
 
 
 def compare(
     scenario: ScenarioLike,
     *,
-    arlfa: float = 1000,
+    arlfa: float | Iterable[float] = 1000,
     rate: float | Iterable[float] = 0.1,
     schemes: Iterable[str] | None = None,
     levels: int = 2,
@@ -40,32 +31,54 @@ def compare(
     out: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> Comparison:
-    """Design each scheme for `arlfa` and each `rate`, and simulate them all on the same readings.
+    """Design several schemes for the same targets, and simulate them all on the same readings.
 
-    By default that is the built-in schemes, the scenario's and those you registered. `cusum` is the
-    yardstick, and has no budget. `levels` and `reset` are for `cusum-ac`. `trials` is the number of false
-    alarms behind each ARLFA. A scheme that cannot meet the targets gets a row with a `problem`.
+    A scheme that cannot meet the targets gets a row with a `problem`. One with no key that sets how much it
+    sends, such as `cusum`, gets no budget.
+
+    Args:
+        scenario: A `Scenario`, the path of a scenario file, or the name of a bundled example.
+        arlfa: The mean slots to a false alarm to design for; one or several.
+        rate: The send rate to design for; one or several.
+        schemes: Their names. By default the built-in ones, the scenario's, and those you registered.
+        levels: How many strategies CuSum-AC has.
+        reset: Whether CuSum-AC resets to its top level.
+        trials: The false alarms behind each ARLFA.
+        seed: Replaces the scenario's seed.
+        runtime: "ray", or "local" for this process. The result is the same.
+        address: A Ray cluster to join. By default a private Ray is started, unless this process has one.
+        out: A folder for the table, the plot and each design.
+        progress: Show progress on standard error.
+
+    Example:
+        >>> import testbed
+        >>> both = testbed.compare("paper", arlfa=100, schemes=["cusum", "random"], runtime="local")
+        >>> [(row["scheme"], row["budget"]) for row in both.rows]
+        [('cusum', None), ('random', 0.1)]
     """
     loaded = as_scenario(scenario, seed)
     levels, trials = as_levels(levels), as_trials(trials)
-    budgets = sorted(set(map(float, rate if isinstance(rate, Iterable) else [rate])))
-    if not budgets:
-        raise InputError("Give at least one rate to design for.")
+    budgets, arlfas = as_numbers("--rate", rate), as_numbers("--arlfa", arlfa)
+    for budget in budgets:
+        Targets(arlfas[0], budget)
     entrants = [
-        Entrant(name, budget, *((levels, reset) if name == "cusum-ac" else ()))
-        for name in _names(loaded, schemes)
-        for budget in ([None] if name == "cusum" else budgets)
+        Entrant(scheme.name, budget, *((levels, reset) if takes_levels(scheme) else (2, True)), target)
+        for scheme in map(find_scheme, _names(loaded, schemes))
+        for budget in (budgets if has_budget(scheme) else [None])
+        for target in arlfas
     ]
-    check_contest(loaded, entrants, arlfa)
+    check_contest(loaded, entrants)
     folder = None if out is None else Path(out)
     if folder:
         with writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
-    with hire(runtime, address) as workers:
-        entries = run_entrants(loaded, entrants, arlfa, trials, workers, progress)
+    with open_workers(runtime, address) as workers:
+        entries = run_entrants(loaded, entrants, trials, workers, progress)
     if all(entry.problem for entry in entries):
         raise InputError(f"No scheme could be compared. {entries[0].entrant.scheme}: {entries[0].problem}")
-    result = Comparison(arlfa, loaded.seed, [entry.to_row() for entry in entries])
+    result = Comparison(
+        arlfas if len(arlfas) > 1 else arlfas[0], loaded.seed, [entry.to_row() for entry in entries]
+    )
     if folder:
         from testbed.report.compare_page import write_comparison
 
@@ -75,5 +88,5 @@ def compare(
 
 def _names(scenario: Scenario, schemes: Iterable[str] | None) -> list[str]:
     if schemes is None:
-        schemes = [*SCHEMES, *registered_names(), *([scenario.detector.scheme] if scenario.detector else [])]
+        schemes = [*known_names(), *([scenario.detector.scheme] if scenario.detector else [])]
     return list(dict.fromkeys([schemes] if isinstance(schemes, str) else schemes))

@@ -5,8 +5,9 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from testbed.analysis.design.choose import choose
-from testbed.analysis.figures import Evaluation
+from testbed.analysis.metrics import Evaluation
+from testbed.core.schemes import DEFAULT, FULL_RATE
+from testbed.designs.choose import choose
 from testbed.errors import InputError
 from testbed.report.wording import figure_text
 from testbed.scenario.model import Scenario, ScenarioLike, as_scenario
@@ -41,17 +42,33 @@ def design(
     out: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> Design:
-    """The quickest detector found with at least `arlfa` slots to a false alarm and at most `rate` sent.
+    """The quickest detector found that meets a false-alarm target and a packet budget.
 
-    `scheme` is cusum-ac, or cusum if there is no `rate`. For cusum-ac, `levels` counts the strategies and
-    `feedback_rate` caps the broadcasts a slot. Unlike sensors get unlike rates unless `even` is set.
-    Only a design by simulation uses `trials` and `seed`. With `out`, the scenario is written there.
+    Args:
+        scenario: A `Scenario`, the path of a scenario file, or the name of a bundled example.
+        arlfa: The least mean number of slots to a false alarm.
+        rate: The largest share of readings sent while nothing changes. By default there is no limit.
+        scheme: By default cusum-ac, or cusum if there is no `rate`.
+        levels: How many strategies CuSum-AC has.
+        reset: Whether CuSum-AC resets to its top level.
+        feedback_rate: The most broadcasts a slot.
+        even: Give unlike sensors the same send rate.
+        trials: The false alarms that a design by simulation rests on.
+        seed: Replaces the scenario's seed.
+        out: A file to write the designed scenario to.
+        progress: Show progress on standard error.
+
+    Example:
+        >>> import testbed
+        >>> best = testbed.design("paper", arlfa=10_000, rate=0.1)
+        >>> round(best.delay), best.arlfa >= 10_000, best.send_rate <= 0.1
+        (27, True, True)
     """
     if out is not None and Path(out).is_dir():
         raise InputError(f"{out}: is a folder. Give --out the name of a file, such as design.toml.")
     chosen = choose(
         as_scenario(scenario, seed),
-        scheme or ("cusum" if rate is None else "cusum-ac"),
+        scheme or (FULL_RATE if rate is None else DEFAULT),
         arlfa,
         rate,
         levels=levels,

@@ -1,8 +1,8 @@
 """`testbed evaluate`."""
 
 from testbed.analysis.evaluation import Method, Request, evaluate_network
-from testbed.analysis.figures import Evaluation
-from testbed.analysis.workers import hire
+from testbed.analysis.metrics import Evaluation
+from testbed.analysis.workers import open_workers
 from testbed.runtime.options import Runtime
 from testbed.scenario.build import build_network
 from testbed.scenario.model import ScenarioLike, as_scenario, blaming, source_of
@@ -22,11 +22,27 @@ def evaluate(
 ) -> Evaluation:
     """The ARLFA, delays and rates of a scenario's detector, each with its error.
 
-    With no `method` they are exact where they can be, and otherwise simulated with a note that says why.
-    `horizon` adds the chance of a false alarm within that many slots. Only a simulation uses the rest.
+    Args:
+        scenario: A `Scenario`, the path of a scenario file, or the name of a bundled example.
+        method: "exact" or "simulate". By default exact where that is possible, and otherwise simulated with a
+            note.
+        trials: How many trials a simulation runs. By default a pilot decides.
+        max_slots: Cut simulated trials short after this many slots.
+        horizon: Also give the chance of a false alarm within this many slots.
+        seed: Replaces the scenario's seed.
+        runtime: "ray", or "local" for this process. The result is the same.
+        address: A Ray cluster to join. By default a private Ray is started, unless this process has one.
+        progress: Show progress on standard error.
+
+    Example:
+        >>> import testbed
+        >>> plain = testbed.Scenario.load("paper").replace(detector={"scheme": "cusum", "threshold": 7.22736})
+        >>> found = testbed.evaluate(plain)
+        >>> found.method, round(found.arlfa, -2), round(found.delay, 2)
+        ('exact', 10000.0, 19.33)
     """
     request = Request(method=method, trials=trials, max_slots=max_slots, horizon=horizon)
     loaded = as_scenario(scenario, seed)
     network = build_network(loaded)
-    with hire(runtime, address) as workers, blaming(source_of(loaded)):
+    with open_workers(runtime, address) as workers, blaming(source_of(loaded)):
         return evaluate_network(network, request, workers, progress)

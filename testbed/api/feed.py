@@ -7,13 +7,13 @@ from contextlib import closing
 from dataclasses import replace
 from math import inf
 
-from testbed.errors import InputError
-from testbed.live.connection import Connection
-from testbed.live.feeding import Feeding, FeedResult, chosen_sensors
-from testbed.live.judge import Judge
+from testbed.errors import InputError, as_number
+from testbed.live.client.connection import Connection
+from testbed.live.client.feeding import Feeding, FeedResult, chosen_sensors
+from testbed.live.client.sensors import ClientSensors
 from testbed.live.security import Security
-from testbed.network.episodes import EPISODE_GAP, as_gap
 from testbed.progress import progress_bar
+from testbed.results.episodes import EPISODE_GAP, as_gap
 from testbed.scenario.build import build_network
 from testbed.scenario.model import ScenarioLike
 from testbed.tables.options import ReadOptions
@@ -37,14 +37,34 @@ def feed(
     episode_gap: int = EPISODE_GAP,
     progress: bool = False,
 ) -> FeedResult:
-    """Attach a recording's columns, or standard input for `-`, to a running server as live sensors.
+    """Attach a recording's columns to a running server as live sensors.
 
-    By default it takes every column that the server has a sensor for. `pace` is in rows a second. With
-    `resume`, row k is the server's slot k, and rows whose slots have closed are passed over. The other
-    arguments are `SensorClient`'s. Ctrl-C gives the result so far.
+    Ctrl-C gives the result so far.
+
+    Args:
+        data: The recording's path, or "-" for standard input.
+        to: The server's HOST:PORT.
+        columns: By default, every column that the server has a sensor for.
+        pace: Rows a second. By default, as fast as the server takes them.
+        resume: Take row k for the server's slot k, and pass over rows whose slots have closed.
+        uncensored: Send every reading, for the server to censor.
+        reading: How to read the file, where that cannot be worked out.
+        security: Certificates and tokens.
+        scenario: Your copy of the server's, needed only if that has a law defined in Python.
+        retry_seconds: For how long a broken connection is tried again.
+        episode_gap: Alarms fewer than this many slots apart are one episode.
+        progress: Show progress on standard error.
+
+    Example:
+        >>> import testbed
+        >>> from pathlib import Path
+        >>> _ = Path("log.csv").write_text("mote-0,mote-1,mote-2\\n" + "0,0,0\\n" * 5 + "9,9,9\\n" * 2)
+        >>> with testbed.serve("paper", listen="127.0.0.1:0") as server:
+        ...     testbed.feed("log.csv", to=server.address).alarms
+        [7]
     """
     episode_gap = as_gap(episode_gap)
-    if pace is not None and not SLOWEST_PACE <= pace < inf:
+    if pace is not None and not SLOWEST_PACE <= as_number("--pace", pace) < inf:
         raise InputError(f"--pace must be a positive number of rows a second, not {pace}.")
     with (
         closing(Connection(to, security, retry_seconds)) as connection,
@@ -55,9 +75,9 @@ def feed(
         chunks = recording.chunks([served.roster[sensor] for sensor in ids.tolist()])
         # [change] tells a simulation when to change. It says nothing about a recording.
         network = replace(build_network(served.scenario(scenario)), change_slot=None)
-        judge = Judge(None if uncensored else network, ids)
+        sensors = ClientSensors(None if uncensored else network, ids)
         endless = not os.path.isfile(data)  # noqa: PTH113 (Path.is_file raises on a name too long)
-        feeding = Feeding(connection, network, judge, resume=resume, endless=endless)
+        feeding = Feeding(connection, network, sensors, resume=resume, endless=endless)
         with feeding, progress_bar("rows", None, progress and not endless) as report:
             start, interrupted = time.perf_counter(), False
             try:

@@ -10,12 +10,10 @@ import numpy as np
 
 from testbed.errors import InputError, RecordingError
 from testbed.progress import progress_bar
-from testbed.recordings.diagnostics import Finding, diagnose
-from testbed.recordings.doubts import about_detector, about_sensors
-from testbed.recordings.fitting import Fit, Holdout, check, fit_rows, rehearse
-from testbed.recordings.material import Material, gather
-from testbed.recordings.recipe import DEFAULT_ARLFA, DEFAULT_CLIP, DEFAULT_SHIFT, Direction, Recipe
-from testbed.recordings.stretch import Rows, RowsLike
+from testbed.recordings.fit.diagnostics import Finding, about_detector, about_sensors, diagnose
+from testbed.recordings.fit.fitting import Fit, Holdout, check, fit_rows, rehearse
+from testbed.recordings.fit.inputs import Inputs, Rows, RowsLike, gather
+from testbed.recordings.fit.options import DEFAULT_ARLFA, DEFAULT_CLIP, DEFAULT_SHIFT, Direction, FitOptions
 from testbed.scenario.model import Scenario
 from testbed.tables.options import ReadOptions
 
@@ -77,17 +75,45 @@ def fit(
     out: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> FitResult:
-    """Make a scenario, detector included, from the quiet rows `train` of a recording; by default, all rows.
+    """Make a scenario, detector included, from the quiet rows of a recording.
 
-    Rows are given as "1:400" or (1, 400). f1 is a shift of `shift` standard deviations, or else what the
-    rows `faulty` show, of `faulty_file` if there is one.
+    Rows are given as "1:400" or (1, 400). They count from 1, and both ends are included.
+
+    Args:
+        data: The recording's path.
+        train: The quiet rows. By default, all.
+        shift: The change to watch for, in standard deviations. By default 2.
+        direction: "up", "down", or by default "both".
+        faulty: Rows that show the change, in place of `shift`.
+        faulty_file: The recording that holds those rows, if it is another.
+        arlfa: The mean slots to a false alarm to aim for.
+        rate: The share of readings to send while nothing changes.
+        holdout: Quiet rows to check the detector on. By default the last quarter of `train`.
+        columns: The columns to fit, as names or patterns with *. By default, every sensor.
+        ignore: Columns to leave out.
+        whiten: Filter out the correlation between successive readings.
+        clip: Hold residuals within this many standard deviations; 0 for no limit. By default 4.
+        follow: Let each baseline follow a slow drift.
+        reading: How to read the file, where that cannot be worked out.
+        seed: For the calibration.
+        out: A file to write the scenario to.
+        progress: Show progress on standard error.
+
+    Example:
+        >>> import testbed
+        >>> import numpy as np
+        >>> level = np.random.default_rng(1).normal(18, 0.3, 400) + 3 * (np.arange(400) >= 350)
+        >>> np.savetxt("log.csv", level, header="tank", comments="")
+        >>> fitted = testbed.fit("log.csv", train="1:300").fitted[0]
+        >>> fitted.name, round(fitted.mean)
+        ('tank', 18)
     """
     from_fault = faulty is not None or faulty_file is not None
     if from_fault and (shift is not None or direction is not None):
         raise InputError("f1 comes from a shift or from faulty rows, not both. Drop --shift and --direction.")
     if out is not None and any(_same_file(out, given) for given in (data, faulty_file) if given is not None):
         raise InputError(f"--out {out} would overwrite the recording. Name a new file, such as fitted.toml.")
-    recipe = Recipe(
+    options = FitOptions(
         shift=DEFAULT_SHIFT if shift is None else shift,
         direction=direction or "both",
         arlfa=arlfa,
@@ -97,7 +123,7 @@ def fit(
         follow=follow and whiten,
         seed=seed,
     )
-    material = gather(
+    inputs = gather(
         data,
         reading,
         columns=columns,
@@ -107,63 +133,63 @@ def fit(
         faulty=Rows.parse(faulty, "--faulty") if from_fault else None,
         faulty_file=faulty_file,
     )
-    names, training = material.names, material.training
-    with progress_bar("fits", 1 if material.quiet else 2, progress) as report:
+    names, training = inputs.names, inputs.training
+    with progress_bar("fits", 1 if inputs.quiet else 2, progress) as report:
         try:
-            fitted = fit_rows(names, training.readings, material.faulty, recipe)
+            fitted = fit_rows(names, training.readings, inputs.faulty, options)
         except RecordingError as error:
-            raise RecordingError(f"{material.file}, {training}: {error}") from None
+            raise RecordingError(f"{inputs.file}, {training}: {error}") from None
         report(1)
-        if material.quiet:
-            checked: Holdout | None = check(fitted, names, material.quiet, recipe)
+        if inputs.quiet:
+            checked: Holdout | None = check(fitted, names, inputs.quiet, options)
         else:
-            checked = rehearse(names, training, material.faulty, recipe)
+            checked = rehearse(names, training, inputs.faulty, options)
     if out is not None:
-        fitted.scenario.save(out, _comment(material, recipe))
-    return _result(material, fitted, checked, recipe)
+        fitted.scenario.save(out, _comment(inputs, options))
+    return _result(inputs, fitted, checked, options)
 
 
 def _same_file(one: str | os.PathLike[str], other: str | os.PathLike[str]) -> bool:
     return os.path.realpath(one) == os.path.realpath(other)
 
 
-def _comment(material: Material, recipe: Recipe) -> str:
-    change = f"a shift of {recipe.shift:g} standard deviations" if material.faulty is None else "faulty rows"
+def _comment(inputs: Inputs, options: FitOptions) -> str:
+    change = f"a shift of {options.shift:g} standard deviations" if inputs.faulty is None else "faulty rows"
     return (
-        f"Fitted by `testbed fit` to {material.training} of {Path(material.file).name}, "
-        f"for ARLFA {recipe.arlfa:g} at send rate {recipe.rate:g}.\n"
+        f"Fitted by `testbed fit` to {inputs.training} of {Path(inputs.file).name}, "
+        f"for ARLFA {options.arlfa:g} at send rate {options.rate:g}.\n"
         f"f1 is from {change}. With `whiten`, f0 and f1 are the laws of that filter's residuals.\n"
         "[change] is for simulated runs alone."
     )
 
 
-def _result(material: Material, fitted: Fit, checked: Holdout | None, recipe: Recipe) -> FitResult:
-    training = material.training
-    usable = replace(training, readings=training.readings[:, np.isin(material.names, fitted.names)])
+def _result(inputs: Inputs, fitted: Fit, checked: Holdout | None, options: FitOptions) -> FitResult:
+    training = inputs.training
+    usable = replace(training, readings=training.readings[:, np.isin(inputs.names, fitted.names)])
     unmoved = {
         name: "unmoved by the fault"
         for name, on in zip(fitted.names, fitted.change.watched, strict=True)
         if not on
     }
-    diagnosed = diagnose(fitted.names, fitted.channels, usable, whiten=recipe.whiten)
+    diagnosed = diagnose(fitted.names, fitted.channels, usable, whiten=options.whiten)
     findings = [*fitted.left_out, *(finding for finding in diagnosed if finding.sensor not in unmoved)]
     return FitResult(
         scenario=fitted.scenario,
         sensors=fitted.network.size,
         train=(training.first, training.last),
-        arlfa=recipe.arlfa,
-        send_rate=recipe.rate,
+        arlfa=options.arlfa,
+        send_rate=options.rate,
         threshold=fitted.network.threshold,
         threshold_under_laws=round(fitted.under_laws.threshold, 3),
         fitted=_sensors(fitted),
-        left_out=material.left_out | {finding.sensor: finding.kind for finding in fitted.left_out} | unmoved,
+        left_out=inputs.left_out | {finding.sensor: finding.kind for finding in fitted.left_out} | unmoved,
         holdout=checked,
         findings=findings,
-        notes=material.notes,
+        notes=inputs.notes,
         warnings=[
-            *material.warnings,
+            *inputs.warnings,
             *about_sensors(findings),
-            *about_detector(training, fitted, checked, recipe),
+            *about_detector(training, fitted, checked, options),
         ],
     )
 

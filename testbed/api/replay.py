@@ -4,12 +4,12 @@ import os
 from dataclasses import dataclass, replace
 
 from testbed.core.network import Network
-from testbed.core.schemes.any_sensor import AnySensor
 from testbed.core.schemes.cusum import Cusum
-from testbed.network.episodes import EPISODE_GAP
-from testbed.network.result import RunResult
 from testbed.recordings.playback import Playback
 from testbed.recordings.scoring import Score
+from testbed.report.run_page import write_run_page
+from testbed.results.episodes import EPISODE_GAP
+from testbed.results.result import RunResult
 from testbed.runtime.driver import drive
 from testbed.runtime.options import RunOptions, Runtime
 from testbed.scenario.build import build_network
@@ -46,8 +46,28 @@ def replay(
 ) -> ReplayResult:
     """Feed a network from a recording, to its end. Each sensor reads the column of its name.
 
-    `labels` names a column that marks the rows of a change. The alarms are then scored against it, and
-    so are those of CuSum on every reading. Ctrl-C gives the result so far.
+    Ctrl-C gives the result so far.
+
+    Args:
+        scenario: A `Scenario`, the path of a scenario file, or the name of a bundled example.
+        data: The recording's path.
+        labels: A column that marks the rows of a change. The alarms are scored against it, and so are those
+            of the same detector on every reading.
+        reading: How to read the file, where that cannot be worked out.
+        seed: Replaces the scenario's seed.
+        runtime: "ray", or "local" for this process. The result is the same.
+        actors: Among how many Ray actors the sensors are split.
+        address: A Ray cluster to join. By default a private Ray is started, unless this process has one.
+        out: A folder for the result, the trace and a report.
+        episode_gap: Alarms fewer than this many slots apart are one episode.
+        progress: Show progress on standard error.
+
+    Example:
+        >>> import testbed
+        >>> from pathlib import Path
+        >>> _ = Path("log.csv").write_text("mote-0,mote-1,mote-2\\n" + "0,0,0\\n" * 5 + "9,9,9\\n" * 2)
+        >>> testbed.replay("paper", "log.csv", runtime="local").alarms
+        [7]
     """
     options = RunOptions(
         runtime=runtime, actors=actors, address=address, out=out, episode_gap=episode_gap, progress=progress
@@ -72,7 +92,15 @@ def replay(
                 full_rate=_full_rate(loaded, network, recording, labels, options) if scored else None,
             )
 
-        return drive(loaded, network, options, finish, readings=playback.readings(), watch=playback.watch)
+        return drive(
+            loaded,
+            network,
+            options,
+            finish,
+            readings=playback.readings(),
+            watch=playback.watch,
+            write_page=write_run_page,
+        )
 
 
 def _full_rate(
@@ -80,8 +108,7 @@ def _full_rate(
 ) -> Score | None:
     """The score with the same laws, filters and threshold, if every reading were sent and arrived."""
     sensors = replace(network.sensors, loss=0 * network.sensors.loss)
-    given = network.scheme
-    scheme = AnySensor(sensors, both_ways=given.both_ways) if isinstance(given, AnySensor) else Cusum(sensors)
+    scheme = network.scheme.full_rate_twin(sensors) or Cusum(sensors)
     playback = Playback(recording, network.roster, labels)
     result = drive(
         scenario,

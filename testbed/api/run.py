@@ -4,8 +4,9 @@ import logging
 import os
 
 from testbed.errors import count_or_none
-from testbed.network.episodes import EPISODE_GAP
-from testbed.network.result import RunResult
+from testbed.report.run_page import write_run_page
+from testbed.results.episodes import EPISODE_GAP
+from testbed.results.result import RunResult
 from testbed.runtime.capacity import check_scenario_fits
 from testbed.runtime.driver import drive
 from testbed.runtime.options import Fidelity, RunOptions, Runtime
@@ -30,11 +31,30 @@ def run(
     episode_gap: int = EPISODE_GAP,
     progress: bool = False,
 ) -> RunResult:
-    """Run one simulated network to its first alarm, or for `slots` slots with a restart after each alarm.
+    """Run one simulated network to its first alarm, or for some slots with a restart after each alarm.
 
-    `runtime`, `actors`, `fidelity` and `relays` change the speed, never the alarms or the counts. The state
-    is saved to `checkpoint` every few seconds, and a run that finds that file goes on from it.
-    Ctrl-C ends the run early, and the result so far comes back with `interrupted` set.
+    `runtime`, `actors`, `fidelity` and `relays` change the speed, never the alarms or the counts. Ctrl-C ends
+    the run early, and the result so far comes back with `interrupted` set.
+
+    Args:
+        scenario: A `Scenario`, the path of a scenario file, or the name of a bundled example.
+        slots: How many slots to run. By default, up to the first alarm.
+        seed: Replaces the scenario's seed.
+        runtime: "ray", or "local" for this process. The result is the same.
+        actors: Among how many Ray actors the sensors are split.
+        fidelity: "packet" for a round trip in every slot, or "block" for one in many slots.
+        relays: How many actors sum the evidence on its way to the fusion center.
+        address: A Ray cluster to join. By default a private Ray is started, unless this process has one.
+        out: A folder for the result, the trace and a report.
+        checkpoint: A file that the state is saved to every few seconds. A run that finds it goes on from it.
+        episode_gap: Alarms fewer than this many slots apart are one episode.
+        progress: Show progress on standard error.
+
+    Example:
+        >>> import testbed
+        >>> result = testbed.run("paper", runtime="local")
+        >>> result.detection.false_alarms, result.send_rate < 1
+        (0, True)
     """
     slots = count_or_none("--slots", slots, least=1, cure="Leave it out to stop at the first alarm.")
     options = RunOptions(
@@ -53,4 +73,4 @@ def run(
     network = build_network(loaded)
     if slots is None and loaded.change is None:
         log.info("There is no [change], so this runs until a false alarm. --slots or Ctrl-C ends it sooner.")
-    return drive(loaded, network, options, lambda result: result, slots)
+    return drive(loaded, network, options, lambda result: result, slots, write_page=write_run_page)

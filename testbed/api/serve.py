@@ -6,8 +6,8 @@ from pathlib import Path
 
 from testbed.errors import count_or_none
 from testbed.live.security import Address, Security
-from testbed.live.server import Server, Settings
-from testbed.live.timing import Timing
+from testbed.live.server.server import Server, Settings
+from testbed.live.server.timing import Timing
 from testbed.scenario.model import ScenarioLike, as_scenario
 
 
@@ -29,7 +29,29 @@ def serve(
 ) -> Server:
     """Start the fusion center as a gRPC service, and return once it listens.
 
-    It runs in lockstep unless `slot_ms` is given. Use the result in a `with` block, or call its `stop`.
+    Use the result in a `with` block, or call its `stop`.
+
+    Args:
+        scenario: A `Scenario`, the path of a scenario file, or the name of a bundled example.
+        listen: HOST:PORT. Port 0 takes any free one.
+        state: A folder that keeps the state, so that a restart goes on where it stopped.
+        slot_ms: The length of a slot on the wall clock. By default slots close in lockstep with the sources.
+        heartbeat: Seconds between a quiet source's heartbeats.
+        patience: Seconds for which a source whose stream broke is waited for.
+        quorum: How many sensors must have a source before lockstep begins. By default, all.
+        metrics: HOST:PORT for Prometheus metrics.
+        security: Certificates and tokens.
+        seed: Replaces the scenario's seed.
+        simulate: Sensors or groups for the server to simulate, on Ray.
+        actors: Among how many Ray actors the sensors are split.
+        address: A Ray cluster to join. By default a private Ray is started, unless this process has one.
+
+    Example:
+        >>> import testbed
+        >>> with testbed.serve("paper", listen="127.0.0.1:0") as server:
+        ...     with testbed.SensorClient(server.address) as client:
+        ...         [client.send([9, 9, 9]).alarm for _ in range(2)]
+        [False, True]
     """
     settings = Settings(
         listen=Address.parse(listen, "--listen"),

@@ -8,7 +8,7 @@ from typing import Any
 from testbed.analysis.evaluation import Method, Request
 from testbed.analysis.sweep.grid import as_grid
 from testbed.analysis.sweep.study import SweepResult, run_sweep
-from testbed.analysis.workers import hire
+from testbed.analysis.workers import open_workers
 from testbed.runtime.options import Runtime
 from testbed.scenario.model import ScenarioLike, as_scenario
 
@@ -27,15 +27,34 @@ def sweep(
     address: str | None = None,
     progress: bool = False,
 ) -> SweepResult:
-    """`evaluate` every combination of the values in `vary`, such as {"detector.threshold": [4, 5, 6]}.
+    """`evaluate` every combination of some values of a scenario's keys.
 
-    Each point is kept in `out` as it ends, and the same call goes on from there after any interruption.
     Ctrl-C gives the rows so far, with `interrupted` set.
+
+    Args:
+        scenario: A `Scenario`, the path of a scenario file, or the name of a bundled example.
+        vary: Each dotted key, and the values to give it.
+        out: A folder that keeps each point as it ends. The same call goes on from there.
+        method: "exact" or "simulate". By default exact where that is possible, and otherwise simulated with a
+            note.
+        trials: How many trials a simulation runs. By default a pilot decides.
+        max_slots: Cut simulated trials short after this many slots.
+        horizon: Also give the chance of a false alarm within this many slots.
+        seed: Replaces the scenario's seed.
+        runtime: "ray", or "local" for this process. The result is the same.
+        address: A Ray cluster to join. By default a private Ray is started, unless this process has one.
+        progress: Show progress on standard error.
+
+    Example:
+        >>> import testbed
+        >>> result = testbed.sweep("paper", {"detector.threshold": [4, 6]}, runtime="local")
+        >>> [row["threshold"] for row in result.rows]
+        [4.0, 6.0]
     """
     request = Request(method=method, trials=trials, max_slots=max_slots, horizon=horizon)
     loaded, grid = as_scenario(scenario, seed), as_grid(vary)
     folder = None if out is None else Path(out)
-    with hire(runtime, address) as workers:
+    with open_workers(runtime, address) as workers:
         result = run_sweep(loaded, grid, request, folder, workers, progress)
     if folder:
         from testbed.report.sweep_page import write_sweep

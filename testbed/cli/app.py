@@ -12,7 +12,7 @@ from typing import Annotated
 import typer
 
 from testbed.cli.printing import warn
-from testbed.errors import InputError, TestbedError
+from testbed.errors import InputError, TestbedError, speak_in_flags
 
 # Each is a module here with a function `command`, which imports the work only when it is called.
 COMMANDS = (
@@ -64,6 +64,7 @@ def build_app() -> typer.Typer:
 
 
 def main() -> None:
+    speak_in_flags()
     # The matrices here are small, and idle BLAS threads would take cores from the actors.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     atexit.register(gc.freeze)  # or Python would look through all that was imported, just to exit

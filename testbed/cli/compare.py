@@ -9,6 +9,12 @@ from testbed.cli.plugins import Plugin
 from testbed.cli.printing import print_json, print_table, say, warn
 from testbed.errors import InputError
 
+Arlfas = Annotated[
+    list[str] | None,
+    Option(
+        "--arlfa", metavar="Z[,Z...]", help="The mean slots to a false alarm to design for. [default: 1000]"
+    ),
+]
 Rates = Annotated[
     list[str] | None,
     Option("--rate", metavar="E[,E...]", help="The send rates to design for. [default: 0.1]"),
@@ -21,9 +27,7 @@ Schemes = Annotated[
 
 def command(
     scenario: ScenarioArgument,
-    arlfa: Annotated[
-        float, Option(metavar="Z", help="The mean slots to a false alarm to design for.")
-    ] = 1000,
+    arlfas: Arlfas = None,
     rates: Rates = None,
     schemes: Schemes = None,
     levels: Annotated[int, Option(help="How many strategies cusum-ac has.")] = 2,
@@ -43,8 +47,8 @@ def command(
 
     result = compare(
         scenario,
-        arlfa=arlfa,
-        rate=[_number(word) for word in _words(rates or ["0.1"])],
+        arlfa=_numbers("--arlfa", arlfas or ["1000"]),
+        rate=_numbers("--rate", rates or ["0.1"]),
         schemes=_words(schemes) if schemes else None,
         levels=levels,
         reset=not no_reset,
@@ -70,8 +74,10 @@ def _words(options: list[str]) -> list[str]:
     return [word.strip() for option in options for word in option.split(",") if word.strip()]
 
 
-def _number(word: str) -> float:
+def _numbers(flag: str, options: list[str]) -> list[float]:
     try:
-        return float(word)
+        return [float(word) for word in _words(options)]
     except ValueError:
-        raise InputError(f"--rate: {word!r:.60} is not a number. Give rates such as 0.05,0.1.") from None
+        raise InputError(
+            f"{flag}: {','.join(options)!r:.60} is not a number, or numbers with commas between."
+        ) from None

@@ -94,7 +94,7 @@ def command(
 
 
 def _summarise(result: "FitResult", out: Path) -> None:
-    from testbed.recordings.doubts import listed
+    from testbed.recordings.fit.diagnostics import listed
     from testbed.report.summary import count
 
     first, last = result.train

@@ -8,7 +8,7 @@ from typer import Option
 
 def _load(paths: list[Path] | None) -> list[Path] | None:
     for path in paths or ():
-        from testbed.scenario.plugins import load_plugin
+        from testbed.plugins.registry import load_plugin
 
         load_plugin(path)
     return paths

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from testbed.network.result import RunResult
+    from testbed.results.result import RunResult
 
 
 def plain(text: str) -> str:
@@ -45,8 +45,8 @@ def print_run(
     result: "RunResult", as_json: bool, out: Path | None, more: Sequence[tuple[str, str]] = ()
 ) -> None:
     """`more` holds a command's own lines for the summary."""
-    from testbed.report.folder import PAGE
     from testbed.report.summary import facts, headline
+    from testbed.results.files import PAGE
 
     if as_json:
         print_json(result.to_dict())

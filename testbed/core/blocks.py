@@ -11,21 +11,19 @@ from functools import cache
 import numpy as np
 
 from testbed.core.arrays import Floats, Ints, Mask
-from testbed.core.bank import ONE_RUN, SensorBank
 from testbed.core.evidence import UNIT, largest_llr, on_grid, sum_evidence
 from testbed.core.network import Network
-from testbed.core.schemes.ladder import Censor, Ladder, Silence
-from testbed.core.uplink import Passage, Uplink
+from testbed.core.radio.uplink import Passage, Uplink
+from testbed.core.schemes.cusum_ac import Censor, Silence
+from testbed.core.sensors import ONE_RUN, SensorBank
 
 
 def obstacle_to_sums(network: Network) -> str | None:
     """Why groups of sensors cannot be summed apart from each other, if they cannot."""
-    scheme = network.scheme
-    plain = all(
-        getattr(type(scheme), rule) is getattr(Ladder, rule) for rule in ("sensor_rule", "fusion_rule")
-    )
-    if not plain:
-        return f"the scheme {scheme.name!r} has rules of its own, which need every packet in every slot"
+    if not network.scheme.plain_ladder:
+        return (
+            f"the scheme {network.scheme.name!r} has rules of its own, which need every packet in every slot"
+        )
     if network.link and network.link.capacities:
         return "the link has a limited capacity, for which sensors compete"
     return None
@@ -37,13 +35,8 @@ def obstacle_to_blocks(network: Network) -> str | None:
     return obstacle_to_sums(network) or (f"the link has {features}" if features else None)
 
 
-def _ladder(network: Network) -> Ladder:
-    assert isinstance(network.scheme, Ladder), "see obstacle_to_sums"
-    return network.scheme
-
-
 @dataclass
-class Verdicts:
+class Sendings:
     """A block as some sensors judged it. Masks have a row for each slot and a column for each sensor."""
 
     slots: Ints
@@ -62,48 +55,48 @@ class Verdicts:
         return send
 
 
-class BlockJudge:
+class BlockBank:
     """The sensors of `part` and the weighing of their evidence, a block at a time."""
 
     def __init__(self, network: Network, part: slice) -> None:
         self.bank = SensorBank(network, part)
-        self.silence = Silence.under(_ladder(network).table, self.bank.sensors).units
+        self.silence = Silence.under(network.ladder.table, self.bank.sensors).units
         self.uplink = network.link and Uplink(network.link.take(part), self.bank.sensors.ids)
         self._link_memory = self.uplink.start(network.seed, ONE_RUN) if self.uplink else {}
 
-    def judge(self, slots: Ints) -> tuple[Verdicts, Ints]:
-        """The verdicts, and the evidence in units, shaped (slots, strategies)."""
+    def sense(self, slots: Ints) -> tuple[Sendings, Ints]:
+        """What each strategy sends, and the evidence in units, shaped (slots, strategies)."""
         bank = self.bank
         assert isinstance(bank.rule, Censor)
         llr = bank.sensors.laws.llr(bank.draw(slots))
         coins = cache(lambda: bank.coins(slots))
-        verdicts = Verdicts(slots, [strategy.sends(llr, coins) for strategy in bank.rule.table], None, None)
+        sendings = Sendings(slots, [strategy.sends(llr, coins) for strategy in bank.rule.table], None, None)
         if (missing := np.isnan(llr)).any():
-            verdicts.missing = missing
+            sendings.missing = missing
         if self.uplink:
-            verdicts.fates = self.uplink.carry(self._link_memory, slots, np.ones(llr.shape, bool))
-        return verdicts, self._weigh(verdicts, llr)
+            sendings.fates = self.uplink.carry(self._link_memory, slots, np.ones(llr.shape, bool))
+        return sendings, self._weigh(sendings, llr)
 
-    def _weigh(self, verdicts: Verdicts, llr: Floats) -> Ints:
+    def _weigh(self, sendings: Sendings, llr: Floats) -> Ints:
         evidence, limit = [], largest_llr(self.bank.sensors.network_size)
-        for index, send in enumerate(verdicts.sends):
-            heard = send & verdicts.fates.delivered if verdicts.fates else send
-            silent = ~heard if verdicts.missing is None else ~(heard | verdicts.missing)
+        for index, send in enumerate(sendings.sends):
+            heard = send & sendings.fates.delivered if sendings.fates else send
+            silent = ~heard if sendings.missing is None else ~(heard | sendings.missing)
             evidence.append(sum_evidence(llr, heard, silent, self.silence, np.array([[index]]), limit))
         return np.stack(evidence, axis=1)
 
 
 @dataclass(frozen=True)
-class Walker:
-    """`Climb.advance` and the restart after an alarm, in plain numbers: arrays of one are far slower."""
+class ScalarCusum:
+    """`CusumRule.advance` and the restart after an alarm, in plain numbers: arrays of one are far slower."""
 
     levels: list[float]
     resets: bool
     threshold: float
 
     @classmethod
-    def of(cls, network: Network) -> "Walker":
-        ladder = _ladder(network)
+    def of(cls, network: Network) -> "ScalarCusum":
+        ladder = network.ladder
         return cls(ladder.levels.tolist(), ladder.resets, float(on_grid(network.threshold)))
 
     def walk(self, statistic: float, evidence: Ints) -> tuple[Floats, Ints]:

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 from testbed.core.arrays import Mask
-from testbed.core.energy import Radio
-from testbed.core.link import Link
+from testbed.core.radio.energy import Radio
+from testbed.core.radio.link import Link
 from testbed.core.roster import Roster
 from testbed.core.scheme import Scheme, Sensors
+from testbed.core.schemes.cusum_ac import Ladder
 from testbed.core.whitening import Whitening
 
 
@@ -30,6 +32,12 @@ class Network:
     @property
     def size(self) -> int:
         return self.sensors.network_size
+
+    @property
+    def ladder(self) -> Ladder:
+        """The scheme, for code that has checked that it is a plain ladder."""
+        assert self.scheme.plain_ladder
+        return cast(Ladder, self.scheme)
 
     @cached_property
     def sensors_remember(self) -> bool:

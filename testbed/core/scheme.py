@@ -5,22 +5,35 @@ A run is one copy; Monte Carlo is thousands. A rule keeps nothing on `self` that
 remember goes in `memory`, which the testbed restarts after an alarm, checkpoints and restores.
 """
 
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal, Protocol
+from typing import Any, ClassVar, Literal, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from testbed.core.arrays import Floats, Ints, Mask
-from testbed.core.laws import Laws
+from testbed.core.laws import Laws, QuietReadings
 
 Memory = dict[str, NDArray[Any]]
 Payload = Literal["reading", "statistic", "bit"]
 
 MAX_STRATEGIES = 64
+MAX_BACKLOG = 1024
+MAX_READINGS_HELD = 2**26
+"""By all the sensors of a network together."""
+
+_RULES = ("sensor_rule", "fusion_rule")
+_TRUE_OF_RULES = {
+    "plain_ladder": _RULES,
+    "most_earlier": ("sensor_rule",),
+    "censoring_table": ("sensor_rule",),
+    "full_rate_twin": ("fusion_rule",),
+}
+"""Each declaration, and the rules that it is a statement about."""
 
 
 @dataclass(frozen=True)
@@ -132,11 +145,32 @@ class FusionRule(Protocol):
         """Weigh one slot, and update `memory`."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class SearchSpace:
+    """Where `design` looks for the value of a scheme's `tunable` key. The larger it is, the less is sent."""
+
+    start: float
+    low: float
+    high: float
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+    """Values for the scheme's other keys, where the scenario gives none."""
+    variants: Sequence[Mapping[str, Any]] = ({},)
+    """Values for other keys that are tried in turn."""
+    scales_statistic: bool = False
+    """The statistic moves in steps whose size follows the key, so the key also sets the ARLFA."""
+
+    def __post_init__(self) -> None:
+        if not (0 < self.low < self.high < np.inf and self.start > 0 and self.variants):
+            raise ValueError("a SearchSpace needs 0 < low < high, a start above 0, and at least one variant")
+
+
 class Scheme(ABC):
-    """Makes the two rules for one network.
+    """Makes the two rules for one network, and declares what else can be done with them.
 
     It is built as `Scheme(sensors, **keys)`, from the keys of the scenario's `[detector]` table that its
-    constructor names. It raises `ScenarioError` for values that it cannot work with.
+    constructor names. It raises `ScenarioError` for values that it cannot work with. Only `name` and the
+    two rules are required. A subclass that replaces a rule loses what its parent declared about that rule.
+    docs/own-scheme.md builds one step by step.
     """
 
     name: str
@@ -147,6 +181,17 @@ class Scheme(ABC):
     """How many strategy indexes there are. Sensors start at the last; with more than one, they listen."""
     tunable: str | None = None
     """A positive key that sets how much is sent. `design` and `compare` adjust it to meet a budget."""
+    most_earlier: int | None = None
+    """The longest backlog: how many earlier readings one packet may carry. None is all that memory allows."""
+    plain_ladder: ClassVar[bool] = False
+    """It is a `Ladder` with both rules unchanged, so it has exact figures and runs in blocks and relays."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for declaration, rules in _TRUE_OF_RULES.items():
+            declarer = next(parent for parent in cls.__mro__ if declaration in vars(parent))
+            if any(_replaces(cls, declarer, rule) for rule in rules):
+                setattr(cls, declaration, vars(Scheme)[declaration])
 
     @abstractmethod
     def sensor_rule(self, sensors: Sensors) -> SensorRule:
@@ -155,3 +200,43 @@ class Scheme(ABC):
     @abstractmethod
     def fusion_rule(self, sensors: Sensors) -> FusionRule:
         """The rule for the fusion center, which serves all the sensors."""
+
+    def censoring_table(self, sensors: Sensors) -> Iterable[QuietReadings] | None:
+        """For each strategy index, the readings that are held back; None if no table tells what is sent.
+
+        The live service hands it to sensors that have no statistics library. It may be a generator.
+        """
+        return None
+
+    def full_rate_twin(self, sensors: Sensors) -> "Scheme | None":
+        """The same detector if every reading were sent, for `replay` to score beside it. None is CuSum."""
+        return None
+
+    @classmethod
+    def search_space(cls, sensors: Sensors, arlfa: float) -> SearchSpace | None:
+        """What a design may vary. With None it moves `tunable` either way from its present value."""
+        return None
+
+
+def _replaces(scheme: type, parent: type, rule: str) -> bool:
+    inherited = getattr(parent, rule, None)
+    return not getattr(inherited, "__isabstractmethod__", inherited is None) and (
+        getattr(scheme, rule) is not inherited
+    )
+
+
+def keys_of(scheme: type[Scheme]) -> dict[str, bool]:
+    """The [detector] keys that a scheme takes, and whether each is required."""
+    parameters = list(inspect.signature(scheme).parameters.values())[1:]
+    return {
+        p.name: p.default is p.empty for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+    }
+
+
+def has_budget(scheme: type[Scheme]) -> bool:
+    """Whether any key sets how much it sends."""
+    return bool(scheme.tunable or keys_of(scheme).keys() & {"rate", "levels"})
+
+
+def longest_backlog(network_size: int) -> int:
+    return min(MAX_BACKLOG, MAX_READINGS_HELD // network_size)

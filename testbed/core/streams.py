@@ -35,7 +35,8 @@ _mix = compiled(mix)
 
 
 @compiled
-def _child(key: np.uint64, index: int) -> np.uint64:
+def child_key(key: np.uint64, index: int) -> np.uint64:
+    """`branch` for one key, in compiled code."""
     return _mix(key + np.uint64(index + 1) * STRIDE)  # type: ignore[arg-type, return-value]
 
 
@@ -43,7 +44,7 @@ def _child(key: np.uint64, index: int) -> np.uint64:
 def _children(keys: Keys, index: int) -> Keys:
     children = np.empty_like(keys)
     for row in range(len(keys)):
-        children[row] = _child(keys[row], index)
+        children[row] = child_key(keys[row], index)
     return children
 
 
@@ -60,11 +61,16 @@ def stream(seed: int, purpose: Purpose, trials: Ints) -> Keys:
 
 
 @compiled
+def to_uniform(bits: np.uint64) -> float:
+    """A key's top 52 bits, as a number strictly between 0 and 1."""
+    return float((np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52)
+
+
+@compiled
 def uniform(keys: Keys, sensors: Ints) -> Floats:
     """Draws strictly between 0 and 1, with a row for each key and a column for each sensor's number."""
     draws = np.empty((len(keys), len(sensors)))
     for row in range(len(keys)):
         for column in range(len(sensors)):
-            bits = _child(keys[row], sensors[column])
-            draws[row, column] = (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
+            draws[row, column] = to_uniform(child_key(keys[row], sensors[column]))
     return draws

@@ -5,8 +5,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from testbed.core.arrays import Floats, Ints
-from testbed.core.memory import allot
 from testbed.core.scheme import Memory
+from testbed.core.state import allot
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from testbed.core.roster import Roster
 from testbed.errors import InputError, RunError
 from testbed.live.ranges import from_ranges, to_ranges
 from testbed.scenario.model import Scenario, ScenarioLike, as_scenario, fingerprint, roster_of
+from testbed.scenario.origin import Origin
 from testbed.v1.fusion_pb2 import DescribeResponse, SensorGroup, SensorRange
 
 _GROUPS_A_MESSAGE = 1000
@@ -24,6 +25,8 @@ class Description:
     fingerprint: str
     scenario_json: bytes
     """Empty if a law exists only as a Python object."""
+    origin: str = ""
+    """Of the laws alone: a client needs only the sensors' half of a scheme."""
 
     @classmethod
     def of(cls, scenario: Scenario, simulated: Ints) -> "Description":
@@ -31,7 +34,9 @@ class Description:
             text = json.dumps(scenario.to_dict())
         except TypeError:
             text = ""
-        return cls(roster_of(scenario), simulated, fingerprint(scenario), text.encode())
+        return cls(
+            roster_of(scenario), simulated, fingerprint(scenario), text.encode(), str(_origin(scenario))
+        )
 
     @classmethod
     def from_messages(cls, messages: Iterable[DescribeResponse]) -> "Description":
@@ -41,6 +46,7 @@ class Description:
             from_ranges([span for part in parts for span in part.simulated]),
             parts[0].fingerprint,
             b"".join(part.scenario_json for part in parts),
+            parts[0].origin,
         )
 
     def messages(self, with_scenario: bool) -> Iterator[DescribeResponse]:
@@ -54,6 +60,8 @@ class Description:
             scenario = as_scenario(own_copy)
             if fingerprint(scenario) != self.fingerprint:
                 raise InputError("The server has another scenario or seed. Leave `scenario` out to use its.")
+            if cause := _origin(scenario).differs(Origin.parse(self.origin), "The server's scenario"):
+                raise InputError(f"The server has another scenario: {cause}. Pass the one that it serves.")
             return scenario
         if not self.scenario_json:
             raise InputError(
@@ -72,9 +80,13 @@ class Description:
             DescribeResponse(groups=groups[start : start + _GROUPS_A_MESSAGE])
             for start in range(0, len(groups), _GROUPS_A_MESSAGE)
         ]
-        parts[0].fingerprint = self.fingerprint
+        parts[0].fingerprint, parts[0].origin = self.fingerprint, self.origin
         parts[0].simulated.extend(to_ranges(self.simulated))
         return parts
+
+
+def _origin(scenario: Scenario) -> Origin:
+    return Origin.of(scenario.replace(detector=None))
 
 
 def _without_files(table: dict[str, Any]) -> dict[str, Any]:

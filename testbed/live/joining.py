@@ -1,9 +1,9 @@
 """Sensors that start in the middle of a run."""
 
-from testbed.core.bank import SensorBank
-from testbed.network.codec import from_update
+from testbed.core.sensors import SensorBank
 from testbed.v1.fusion_pb2 import SlotClosed
 from testbed.v1.messages_pb2 import StrategyUpdate
+from testbed.wire.codec import from_update
 
 
 def brief(bank: SensorBank, last: SlotClosed) -> SensorBank:

@@ -1,9 +1,34 @@
-"""The stated limits of the service. docs/protocol.md lists them."""
+"""The stated limits of the service, and the error for a peer that breaks them. See docs/protocol.md."""
+
+from typing import Literal
 
 from testbed.core.network import Network
-from testbed.core.schemes import BUILT_IN
-from testbed.core.schemes.catch_up import CatchUp, longest_backlog
+from testbed.core.scheme import longest_backlog
 from testbed.v1.fusion_pb2 import Limits
+
+Code = Literal[
+    "ABORTED",
+    "ALREADY_EXISTS",
+    "DEADLINE_EXCEEDED",
+    "FAILED_PRECONDITION",
+    "INTERNAL",
+    "INVALID_ARGUMENT",
+    "NOT_FOUND",
+    "OUT_OF_RANGE",
+    "PERMISSION_DENIED",
+    "RESOURCE_EXHAUSTED",
+    "UNAUTHENTICATED",
+    "UNAVAILABLE",
+]
+
+
+class Refusal(Exception):
+    """`code` names a gRPC status, and the message gives the cause and the cure."""
+
+    def __init__(self, code: Code, message: str) -> None:
+        super().__init__(message)
+        self.code = code
+
 
 MESSAGE_BYTES = 4 * 2**20
 SLOTS_AHEAD = 4096
@@ -27,10 +52,9 @@ _BUFFER_BYTES_A_SENSOR = 2 * MESSAGE_OVERHEAD
 
 
 def most_earlier(network: Network) -> int:
-    """The longest backlog in one sample. A user's scheme does not say, so it gets what memory allows."""
-    if isinstance(network.scheme, CatchUp):
-        return network.scheme.backlog - 1
-    return 0 if network.scheme.name in BUILT_IN else longest_backlog(network.size)
+    """The longest backlog in one sample."""
+    declared = network.scheme.most_earlier
+    return longest_backlog(network.size) if declared is None else declared
 
 
 def limits_for(sensors: int, earlier: int) -> Limits:

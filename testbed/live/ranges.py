@@ -8,8 +8,7 @@ import numpy as np
 from testbed.core.arrays import Ints
 from testbed.core.roster import Roster
 from testbed.errors import suggest
-from testbed.live.limits import CLAIM_ENTRIES
-from testbed.live.refusal import Refusal
+from testbed.live.limits import CLAIM_ENTRIES, Refusal
 from testbed.v1.fusion_pb2 import SensorRange
 
 _NAMES_COMPARED = 200

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 from testbed.core.arrays import Floats
 from testbed.core.roster import Roster
-from testbed.network.trace import Trace
 from testbed.recordings.scoring import Scorer
+from testbed.results.journal import Trace
 from testbed.tables.chunk import Chunk
 from testbed.tables.reader import Recording
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.core.arrays import Ints, Mask
-from testbed.network.episodes import spans
+from testbed.results.episodes import spans
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 
 from testbed.errors import ScenarioError
 from testbed.report.page import Section, write_page
-from testbed.report.provenance import write_result
 from testbed.report.rows import Row, remarks, write_rows
 from testbed.report.wording import figure_text
+from testbed.results.files import write_result
 from testbed.scenario.files import to_toml
 from testbed.scenario.model import Scenario, source_of
 
 if TYPE_CHECKING:
-    from testbed.analysis.comparison import Comparison
+    from testbed.designs.comparison import Comparison
 
 PAGE = "compare.html"
 SETTINGS = ("scheme", "budget")
@@ -42,11 +42,13 @@ def write_comparison(
     for row, design in zip(result.rows, designs, strict=True):
         if design:
             with suppress(ScenarioError):  # a law defined in Python has no form in a file
-                design.save(folder / "designs" / f"{_file_name(row)}.toml")
+                design.save(folder / "designs" / f"{_file_name(row, result)}.toml")
     good = [row for row in result.rows if "problem" not in row]
-    detectors = [(_name(row), ", ".join(to_toml({"": row["detector"]}).splitlines()[2:])) for row in good]
+    detectors = [
+        (_name(row, result), ", ".join(to_toml({"": row["detector"]}).splitlines()[2:])) for row in good
+    ]
     sections = [
-        _plot(folder / "compare.png", good),
+        _plot(folder / "compare.png", good, result),
         Section("Figures", LEGEND, table=summary(result)),
         Section("Detectors", "Each is in designs/, as a scenario to run.", facts=detectors),
     ]
@@ -56,14 +58,16 @@ def write_comparison(
 
 
 def headline(result: "Comparison") -> str:
-    return f"Each scheme is designed for an ARLFA of {result.arlfa:,.10g}, and all see the same readings."
+    targets = " and ".join(f"{x:,.10g}" for x in dict.fromkeys(row["target_arlfa"] for row in result.rows))
+    return f"Each scheme is designed for an ARLFA of {targets}, and all see the same readings."
 
 
 def summary(result: "Comparison") -> list[list[str]]:
     """A header, then by budget the quickest first."""
     table = [["Scheme", "Budget", *_COLUMNS.values(), "Packets", "Broadcasts", "Bytes", "µJ"]]
     for row in sorted(
-        result.rows, key=lambda row: (-(row["budget"] or 2), "problem" in row, row.get("delay"))
+        result.rows,
+        key=lambda row: (row["target_arlfa"], -(row["budget"] or 2), "problem" in row, row.get("delay")),
     ):
         cells = [row["scheme"], f"{row['budget']:g}" if row["budget"] else "none"]
         if "problem" in row:
@@ -75,25 +79,29 @@ def summary(result: "Comparison") -> list[list[str]]:
     return table
 
 
-def _name(row: Row) -> str:
-    return f"{row['scheme']} at {row['budget']:g}" if row["budget"] else str(row["scheme"])
+def _name(row: Row, result: "Comparison") -> str:
+    budget = f" at {row['budget']:g}" if row["budget"] else ""
+    return f"{row['scheme']}{budget}" + isinstance(result.arlfa, list) * f" for {row['target_arlfa']:g}"
 
 
-def _file_name(row: Row) -> str:
-    return re.sub(r"[^\w.-]", "_", _name(row).replace(" at ", "-"))
+def _file_name(row: Row, result: "Comparison") -> str:
+    return re.sub(r"[^\w.-]", "_", re.sub(" (at|for) ", "-", _name(row, result)))
 
 
-def _plot(path: Path, rows: Sequence[Row]) -> Section:
-    from testbed.report.curves import Curve, draw_curves, legend_above
+def _plot(path: Path, rows: Sequence[Row], result: "Comparison") -> Section:
+    from testbed.report.curves import PlotLine, draw_curves, legend_above
     from testbed.report.figures import figure, save, svg
 
-    def curve(scheme: str, cost: str, delay: str) -> Curve:
-        own = [row for row in rows if row["scheme"] == scheme and row[delay] is not None]
+    def line_of(row: Row) -> str:
+        return _name({**row, "budget": None}, result)
+
+    def curve(scheme: str, cost: str, delay: str) -> PlotLine:
+        own = [row for row in rows if line_of(row) == scheme and row[delay] is not None]
         x = [row[cost] * (1e6 if cost == "joules_per_slot" else 1) for row in own]
         y, error = ([row[key] for row in own] for key in (delay, f"{delay}_error"))
-        return Curve(scheme, x, y, error, [delay in row["lower_bounds"] for row in own])
+        return PlotLine(scheme, x, y, error, [delay in row["lower_bounds"] for row in own])
 
-    schemes = list(dict.fromkeys(row["scheme"] for row in rows))
+    schemes = list(dict.fromkeys(map(line_of, rows)))
     with figure(10, 7) as drawn:
         grid = drawn.subplots(len(_DELAYS), len(_COSTS), sharex="col", sharey=True)
         for line, (delay, ylabel) in zip(grid, _DELAYS.items(), strict=True):

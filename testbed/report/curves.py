@@ -18,7 +18,7 @@ _CLOSE_TICKS = (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8)
 
 
 @dataclass(frozen=True)
-class Curve:
+class PlotLine:
     label: str
     x: Sequence[float] | Sequence[str]
     y: Sequence[float]
@@ -27,7 +27,7 @@ class Curve:
     """Points that are only lower bounds, which get an arrow."""
 
 
-def draw_curves(axes: Axes, curves: Sequence[Curve], xlabel: str, ylabel: str, log: str = "") -> None:
+def draw_curves(axes: Axes, curves: Sequence[PlotLine], xlabel: str, ylabel: str, log: str = "") -> None:
     """`log` holds the letters of the logarithmic axes. Names along x are not joined by a line."""
     for curve, marker in zip(curves, cycle(_MARKERS)):
         drawn = axes.errorbar(

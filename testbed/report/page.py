@@ -6,7 +6,7 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from testbed.report.provenance import versions
+from testbed.results.files import versions
 from testbed.storage import write_text
 
 

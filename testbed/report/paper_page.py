@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from testbed.report.cells import write_table
-from testbed.report.curves import Curve, draw_curves
+from testbed.report.curves import PlotLine, draw_curves
 from testbed.report.figures import BLUE, GREEN, GREY, ORANGE, RED, figure, save, svg
 from testbed.report.page import Section, write_page
 from testbed.report.rows import Row, write_rows
+from testbed.results.files import write_table
 
 if TYPE_CHECKING:
-    from testbed.analysis.paper import Reproduction
+    from testbed.designs.paper import Reproduction
 
 PAGE = "report.html"
 LEAD = "Three sensors, N(0, 1) to N(0.5, 1). The delays are worst-case, and solved exactly."
@@ -70,8 +70,8 @@ def _delays(
         return Section(title, svg=svg(drawn), table=table)
 
 
-def _curve(label: str, rows: Sequence[Row], x: str, y: str) -> Curve:
-    return Curve(label, [row[x] for row in rows], [row[y] for row in rows])
+def _curve(label: str, rows: Sequence[Row], x: str, y: str) -> PlotLine:
+    return PlotLine(label, [row[x] for row in rows], [row[y] for row in rows])
 
 
 def _draw_by_arlfa(left: Axes, right: Axes, rows: Sequence[Row]) -> None:

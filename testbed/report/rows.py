@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from testbed.report.cells import write_table
+from testbed.results.files import write_table
 
 Row = Mapping[str, Any]
 

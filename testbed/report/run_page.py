@@ -4,12 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from testbed.network.account import Account
-from testbed.network.result import RunResult
-from testbed.report.figures import figure, svg
 from testbed.report.page import Section, write_page
-from testbed.report.run_plots import draw_latency, draw_trace
 from testbed.report.summary import facts, headline
+from testbed.results.account import Account
+from testbed.results.result import RunResult
 from testbed.scenario.files import to_toml
 from testbed.scenario.model import Scenario, source_of
 
@@ -26,18 +24,22 @@ def _trace(account: Account) -> Section:
     title = "Statistic, strategy and packets"
     if not account.journal.slots:
         return Section(title, "No slot was run.")
-    with figure(height=6) as drawn:
-        draw_trace(drawn, account.network, account.journal)
-        return Section(title, "Every slot is in trace.csv.", svg=svg(drawn))
+    from testbed.report import figures, run_plots  # matplotlib loads only when a page is written
+
+    with figures.figure(height=6) as drawn:
+        run_plots.draw_trace(drawn, account.network, account.journal)
+        return Section(title, "Every slot is in trace.csv.", svg=figures.svg(drawn))
 
 
 def _latency(account: Account) -> Section:
     if not account.latency.counts.any():
         return Section("Latency", "Not measured: no single packet crossed from one process to another.")
-    with figure(height=2.6) as drawn:
-        draw_latency(drawn, account.latency)
+    from testbed.report import figures, run_plots  # matplotlib loads only when a page is written
+
+    with figures.figure(height=2.6) as drawn:
+        run_plots.draw_latency(drawn, account.latency)
         text = "Measured from a sample leaving its sensor to the fusion center taking it in."
-        return Section("Latency", text, svg=svg(drawn))
+        return Section("Latency", text, svg=figures.svg(drawn))
 
 
 def _sensors(account: Account) -> Section:

@@ -6,10 +6,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from testbed.core.network import Network
-from testbed.core.schemes.ladder import Ladder
-from testbed.network.histogram import EDGES_MS, Histogram
-from testbed.network.journal import Journal
 from testbed.report.figures import BLUE, GREEN, GREY, ORANGE, RED, plain_ticks
+from testbed.results.histogram import EDGES_MS, Histogram
+from testbed.results.journal import Journal
 
 _LATENCY_BARS = 60
 
@@ -45,7 +44,7 @@ def _draw_statistic(axes: Axes, network: Network, journal: Journal) -> None:
         band = (buckets["first"], buckets["lowest"], buckets["highest"])
         axes.fill_between(*band, color=BLUE, linewidth=0.4, label="statistic (range)")
     axes.axhline(threshold, color=RED, linewidth=1, label="threshold")
-    for index, level in enumerate(network.scheme.levels if isinstance(network.scheme, Ladder) else ()):
+    for index, level in enumerate(network.ladder.levels if network.scheme.plain_ladder else ()):
         axes.axhline(level, color=GREEN, linewidth=1, linestyle="--", label=None if index else "level")
     if network.change_slot and network.change_slot <= journal.slots:
         axes.axvline(network.change_slot, color=GREY, linestyle=":", label="change")

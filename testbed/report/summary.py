@@ -1,6 +1,6 @@
 """A run's result in words, for the terminal and the page alike."""
 
-from testbed.network.result import Detection, Episode, RunResult
+from testbed.results.result import Detection, Episode, RunResult
 
 _MOST_EPISODES = 8
 

@@ -52,7 +52,7 @@ def summary(result: "SweepResult", most: int) -> list[list[str]]:
 
 def _plot(path: Path, keys: Sequence[str], rows: Sequence[Row]) -> Section:
     """Along x is the numeric key with the most values. Each setting of the others is a curve."""
-    from testbed.report.curves import Curve, draw_curves, legend_above, spans_decades
+    from testbed.report.curves import PlotLine, draw_curves, legend_above, spans_decades
     from testbed.report.figures import figure, save, svg
 
     numeric = [key for key in keys if all(type(row[key]) in (int, float) for row in rows)]
@@ -64,11 +64,11 @@ def _plot(path: Path, keys: Sequence[str], rows: Sequence[Row]) -> Section:
 
     drawn_lines = list(lines)[:: ceil(len(lines) / _MOST_CURVES)]
 
-    def curve(label: str, key: str) -> Curve:
+    def curve(label: str, key: str) -> PlotLine:
         line = lines[label]
         x: list[Any] = [row[along] if numeric else short_text(row[along]) for row in line]
         y, error = ([row[name] for row in line] for name in (key, f"{key}_error"))
-        return Curve(label, x, y, error, [key in row["lower_bounds"] for row in line])
+        return PlotLine(label, x, y, error, [key in row["lower_bounds"] for row in line])
 
     with figure(height=6.4) as drawn:
         log_x = "x" * bool(numeric and spans_decades([row[along] for row in rows]))

@@ -5,7 +5,7 @@ from math import floor, log10
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from testbed.analysis.figures import Evaluation
+    from testbed.analysis.metrics import Evaluation
 
 _MOST_DIGITS = 6
 

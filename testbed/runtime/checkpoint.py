@@ -5,7 +5,10 @@ The file is a NumPy .npz archive of plain arrays, one of which is a JSON header.
 
 import json
 import logging
+import time
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,16 +17,40 @@ import numpy as np
 
 from testbed.core.scheme import Memory
 from testbed.errors import InputError
-from testbed.network.journal import Journal
+from testbed.results.journal import Journal
 from testbed.runtime.options import RunOptions
-from testbed.runtime.role import nest, unnest
+from testbed.runtime.roles.role import nest, unnest
 from testbed.scenario.model import Scenario, fingerprint
+from testbed.scenario.origin import Origin
 from testbed.storage import replacing
+
+SHORTEST_SECONDS = 2.0
+SHARE_OF_TIME = 0.02
+
+
+class Cadence:
+    """Often enough that little is lost in a failure, and rarely enough to cost next to nothing."""
+
+    def __init__(self) -> None:
+        self._due = time.monotonic() + SHORTEST_SECONDS
+
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due
+
+    @contextmanager
+    def timing(self) -> Iterator[None]:
+        """Save inside this block. What that costs sets when the next is due."""
+        start = time.monotonic()
+        yield
+        end = time.monotonic()
+        self._due = end + min(max(SHORTEST_SECONDS, (end - start) / SHARE_OF_TIME), 60.0)
+
 
 log = logging.getLogger(__name__)
 
 FORMAT = "cusum-testbed checkpoint"
-VERSION = 1
+VERSION = 2
+"""Version 1 has no `origin`."""
 
 
 @dataclass
@@ -33,7 +60,7 @@ class Progress:
     journal: Journal
     seconds: float = 0.0
     state: Memory | None = None
-    """The carrier's snapshot."""
+    """The back end's snapshot."""
     trace_mark: list[int] | None = None
     """`RunFolder.mark`, if the run writes a trace."""
 
@@ -41,13 +68,14 @@ class Progress:
 class Checkpoint:
     def __init__(self, path: Path, scenario: Scenario, slots: int | None) -> None:
         self.path, self._slots = path, slots
-        self._scenario = fingerprint(scenario)
+        self._scenario, self._origin = fingerprint(scenario), Origin.of(scenario)
 
     def save(self, progress: Progress, options: RunOptions) -> None:
         header = {
             "format": FORMAT,
             "version": VERSION,
             "scenario": self._scenario,
+            "origin": str(self._origin),
             "stops_at_alarm": self._slots is None,
             "layout": _layout(options),
             "seconds": progress.seconds,
@@ -92,6 +120,8 @@ class Checkpoint:
     def _check_same_run(self, header: dict[str, Any], options: RunOptions) -> None:
         if header["scenario"] != self._scenario:
             raise self._refusal("it is of another scenario or seed", "Give the same ones")
+        if cause := self._origin.differs(Origin.parse(header.get("origin")), self.path):
+            raise self._refusal(cause, "Put it back as it was")
         if header["stops_at_alarm"] != (self._slots is None):
             cure = "Drop --slots" if header["stops_at_alarm"] else "Give --slots"
             raise self._refusal("only one of the two runs stops at the first alarm", cure)

@@ -1,8 +1,10 @@
-"""Running a network from start to result, on any carrier."""
+"""Running a network from start to result, on any back end."""
 
+import signal
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from threading import Event
@@ -10,17 +12,14 @@ from typing import TypeVar
 
 from testbed.core.arrays import Floats
 from testbed.core.network import Network
-from testbed.network.account import Account
-from testbed.network.journal import Journal
-from testbed.network.result import RunResult
-from testbed.network.trace import Trace
 from testbed.progress import progress_bar
-from testbed.report.folder import RunFolder
-from testbed.runtime.cadence import Cadence
-from testbed.runtime.carrier import Carrier, Leg
-from testbed.runtime.carriers import fit_options, open_carrier
-from testbed.runtime.checkpoint import Checkpoint, Progress
-from testbed.runtime.interrupts import deferred_interrupt
+from testbed.results.account import Account
+from testbed.results.files import PAGE, RunFolder
+from testbed.results.journal import Journal, Trace
+from testbed.results.result import RunResult
+from testbed.runtime.backend import Backend, Leg
+from testbed.runtime.checkpoint import Cadence, Checkpoint, Progress
+from testbed.runtime.launch import fit_options, open_backend
 from testbed.runtime.options import RunOptions
 from testbed.scenario.model import Scenario
 
@@ -61,10 +60,12 @@ def drive(
     slots: int | None = None,
     readings: Iterable[Floats] | None = None,
     watch: Callable[[Trace], None] | None = None,
+    write_page: Callable[[Path, Scenario, Account, Result], None] | None = None,
 ) -> Result:
     """Run to the end of `readings` (chunks shaped (slots, sensors)), or for `slots`, or to an alarm.
 
     `finish` may add to the result before it is stored. `watch` is shown each leg's trace.
+    `write_page` adds a page to the files in `options.out`.
     """
     progress = Progress(Journal(network.scheme.strategies))
     options = fit_options(network, options)
@@ -76,22 +77,24 @@ def drive(
         folder = (
             stack.enter_context(RunFolder(Path(options.out), progress.trace_mark)) if options.out else None
         )
-        with open_carrier(network, options, progress.state) as carrier, deferred_interrupt() as interrupt:
+        with open_backend(network, options, progress.state) as backend, deferred_interrupt() as interrupt:
             run = _Run(
-                carrier, progress, replace(options, actors=carrier.sensor_actors), folder, checkpoint, watch
+                backend, progress, replace(options, actors=backend.sensor_actors), folder, checkpoint, watch
             )
             run.go(slots, readings, interrupt)
-            account = Account(network, progress.journal, carrier.counts(progress.journal.slots))
+            account = Account(network, progress.journal, backend.counts(progress.journal.slots))
             result = account.result(progress.seconds, options.episode_gap)
-            finished = finish(replace(result, interrupted=interrupt.is_set(), actors=carrier.actors()))
+            finished = finish(replace(result, interrupted=interrupt.is_set(), actors=backend.actors()))
         if folder:
             folder.finish(scenario, account, finished)
+            if write_page:
+                write_page(folder.path / PAGE, scenario, account, finished)
     return finished
 
 
 @dataclass
 class _Run:
-    carrier: Carrier
+    backend: Backend
     progress: Progress
     options: RunOptions
     folder: RunFolder | None
@@ -118,7 +121,7 @@ class _Run:
     def _advance(self, leg: Leg) -> float:
         """Run one leg, and say how long it took."""
         start = time.perf_counter()
-        trace = self.carrier.advance(leg)
+        trace = self.backend.advance(leg)
         seconds = time.perf_counter() - start
         self.progress.seconds += seconds
         self.progress.journal.add(trace)
@@ -130,4 +133,24 @@ class _Run:
 
     def _save(self, checkpoint: Checkpoint) -> None:
         mark = self.folder.mark() if self.folder else None
-        checkpoint.save(replace(self.progress, state=self.carrier.snapshot(), trace_mark=mark), self.options)
+        checkpoint.save(replace(self.progress, state=self.backend.snapshot(), trace_mark=mark), self.options)
+
+
+@contextmanager
+def deferred_interrupt() -> Iterator[threading.Event]:
+    """The first Ctrl-C sets the event; a second interrupts as usual."""
+    asked = threading.Event()
+    if threading.current_thread() is not threading.main_thread():
+        yield asked
+        return
+
+    def note(*_: object) -> None:
+        if asked.is_set():
+            raise KeyboardInterrupt
+        asked.set()
+
+    before = signal.signal(signal.SIGINT, note)
+    try:
+        yield asked
+    finally:
+        signal.signal(signal.SIGINT, before)

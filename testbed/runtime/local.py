@@ -1,25 +1,23 @@
 """The whole network in this process."""
 
-from testbed.core.bank import SensorBank
-from testbed.core.center import FusionCenter
+from testbed.core.copies import Copies
 from testbed.core.network import Network
 from testbed.core.scheme import Memory
-from testbed.network.meters import Meters, join_counts
-from testbed.network.result import ActorInfo
-from testbed.network.trace import Trace
-from testbed.runtime.carrier import Carrier, Leg
-from testbed.runtime.layout import Layout
-from testbed.runtime.lines import InProcessLines
-from testbed.runtime.readings import Readings
-from testbed.runtime.role import nest, unnest
-from testbed.runtime.warmup import warm_bank, warm_center
+from testbed.results.journal import Trace
+from testbed.results.meters import Meters, join_counts
+from testbed.results.result import ActorInfo
+from testbed.runtime.backend import Backend, Leg
+from testbed.runtime.roles.layout import Layout
+from testbed.runtime.roles.role import Readings, nest, unnest, warm_bank, warm_center
+from testbed.runtime.roles.transport import InProcessTransport
 
 
-class LocalCarrier(Carrier):
+class LocalBackend(Copies, Backend):
     """Packet fidelity, with arrays handed over in place of messages."""
 
     def __init__(self, network: Network, snapshot: Memory | None = None) -> None:
-        self.bank, self.center, self.meters = SensorBank(network), FusionCenter(network), Meters(network)
+        super().__init__(network)
+        self.meters = Meters(network)
         self._parts = {"bank": self.bank, "center": self.center, "meters": self.meters}
         for name, state in unnest(snapshot or {}).items():
             self._parts[name].restore(state)
@@ -32,10 +30,8 @@ class LocalCarrier(Carrier):
         if leg.readings is not None:
             self._readings.feed(leg.slots.start, leg.readings)
         for slot in leg.slots:
-            sent = self.bank.sense(slot, self._readings.of(slot))
-            passage, outcome = self.center.close(slot, sent)
+            sent, passage, outcome = self.step(slot, self._readings.of(slot))
             self.meters.record(slot, sent, passage, outcome)
-            self.bank.hear(slot, outcome.feedback)
             if leg.stop_at_alarm and outcome.alarm.item():
                 break
         return self.meters.drain()
@@ -50,7 +46,7 @@ class LocalCarrier(Carrier):
         return []
 
 
-class RoleCarrier(Carrier):
+class RoleBackend(Backend):
     """The roles that actors would play, and the same messages between them."""
 
     def __init__(self, network: Network, layout: Layout, snapshot: Memory | None = None) -> None:
@@ -59,7 +55,7 @@ class RoleCarrier(Carrier):
         states = unnest(snapshot or {})
         for seat, role in self._roles.items():
             role.warm_up()
-            role.connect(InProcessLines([self._roles[below].answer for below in seat.below]))
+            role.connect(InProcessTransport([self._roles[below].answer for below in seat.below]))
             if seat.name in states:
                 role.restore(states[seat.name])
 

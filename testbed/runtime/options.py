@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, get_args
 
 from testbed.errors import InputError, as_count, check_choice, count_or_none
-from testbed.network.episodes import EPISODE_GAP, as_gap
+from testbed.results.episodes import EPISODE_GAP, as_gap
 
 Runtime = Literal["ray", "local"]
 Fidelity = Literal["packet", "block"]

@@ -3,13 +3,13 @@
 import numpy as np
 
 from testbed.core.laws import Laws
-from testbed.core.link import Link
 from testbed.core.network import Network
+from testbed.core.radio.link import Link
 from testbed.core.scheme import Sensors
 from testbed.errors import ScenarioError
-from testbed.scenario.links import build_link
+from testbed.scenario.groups import build_whitening
 from testbed.scenario.model import Scenario, blaming, roster_of, source_of
-from testbed.scenario.whitening import build_whitening
+from testbed.scenario.radio import build_link
 
 
 def build_sensors(scenario: Scenario) -> Sensors:

@@ -1,6 +1,5 @@
 """The [detector] table, and the scheme that it makes."""
 
-import inspect
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Annotated, Any, Self
@@ -9,11 +8,11 @@ import numpy as np
 from pydantic import ConfigDict, Field, model_validator
 
 from testbed.core.arrays import Floats
-from testbed.core.scheme import MAX_STRATEGIES, Scheme, Sensors
-from testbed.core.schemes import BUILT_IN
+from testbed.core.scheme import MAX_STRATEGIES, Scheme, Sensors, keys_of
+from testbed.core.schemes import BUILT_IN, DEFAULT
 from testbed.errors import ScenarioError, suggest
+from testbed.plugins.registry import find_scheme, make_scheme
 from testbed.scenario.groups import Group
-from testbed.scenario.plugins import find_scheme, make_scheme
 from testbed.scenario.table import Flag, Positive, Rate, Table
 from testbed.scenario.varying import expand, require
 
@@ -30,7 +29,7 @@ class Detector(Table):
 
     model_config = ConfigDict(extra="allow")
 
-    scheme: Annotated[str, Field(strict=True)] = "cusum-ac"
+    scheme: Annotated[str, Field(strict=True)] = DEFAULT
     threshold: Annotated[Positive, Field(le=MAX_THRESHOLD)]
     levels: Annotated[tuple[Level, ...], Field(min_length=1, max_length=MAX_STRATEGIES - 1)] | None = None
     reset: Flag | None = None
@@ -40,7 +39,7 @@ class Detector(Table):
     @classmethod
     def _refuse_keys_of_other_schemes(cls, given: Any) -> Any:
         """A user's scheme may not be loaded yet, so its keys wait until the network is built."""
-        if isinstance(given, dict) and (scheme := BUILT_IN.get(str(given.get("scheme", "cusum-ac")))):
+        if isinstance(given, dict) and (scheme := BUILT_IN.get(str(given.get("scheme", DEFAULT)))):
             _check_keys(scheme, [key for key, value in given.items() if value is not None])
         return given
 
@@ -68,23 +67,15 @@ class Detector(Table):
             keys["levels"] = [(level.below, row) for level, row in zip(self.levels, rates, strict=True)]
         elif self.rate:
             (keys["rate"],) = _rates(groups, [self.rate])
-        taken = _arguments(scheme)
+        taken = keys_of(scheme)
         return make_scheme(scheme, sensors, {key: value for key, value in keys.items() if key in taken})
 
 
-def _arguments(scheme: type[Scheme]) -> dict[str, bool]:
-    """The keys that a scheme takes, and whether each is required."""
-    parameters = list(inspect.signature(scheme).parameters.values())[1:]
-    return {
-        p.name: p.default is p.empty for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
-    }
-
-
 def _check_keys(scheme: type[Scheme], given: Sequence[str]) -> None:
-    known = {"scheme": False, "threshold": True} | _arguments(scheme)
+    known = {"scheme": False, "threshold": True} | keys_of(scheme)
     for key in given:
         if key not in known:
-            owners = [name for name, other in BUILT_IN.items() if key in _arguments(other)]
+            owners = [name for name, other in BUILT_IN.items() if key in keys_of(other)]
             cure = f"Remove it: it belongs to {' and '.join(owners)}." if owners else suggest(str(key), known)
             raise ValueError(f"unknown key {key!r} for scheme {scheme.name!r}. {cure}")
     for key, required in known.items():

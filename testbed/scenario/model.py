@@ -15,9 +15,8 @@ from testbed.core.roster import Roster
 from testbed.errors import ScenarioError
 from testbed.scenario import files
 from testbed.scenario.detector import Detector
-from testbed.scenario.energy import Energy
 from testbed.scenario.groups import Group
-from testbed.scenario.links import NetworkLink
+from testbed.scenario.radio import Energy, NetworkLink
 from testbed.scenario.table import Count, Table, Whole, explain
 from testbed.scenario.varying import Column
 from testbed.storage import write_text
@@ -137,8 +136,13 @@ def roster_of(scenario: Scenario) -> Roster:
 
 def fingerprint(scenario: Scenario) -> str:
     """A digest of its keys and seed, to tell whether stored state belongs to it."""
-    described = json.dumps(scenario.to_dict(), sort_keys=True, default=lambda law: type(law).__name__)
+    described = json.dumps(scenario.to_dict(), sort_keys=True, default=kind_of)
     return hashlib.sha256(described.encode()).hexdigest()
+
+
+def kind_of(law: object) -> str:
+    """What stands in JSON for a law that is defined in Python. `Origin` tells two of a kind apart."""
+    return type(law).__name__
 
 
 def source_of(scenario: Scenario) -> str:
@@ -152,4 +156,4 @@ def blaming(source: str) -> Iterator[None]:
     try:
         yield
     except ScenarioError as error:
-        raise ScenarioError(f"{source}: {error}") from None
+        raise ScenarioError(f"{source}: {error.message}") from None

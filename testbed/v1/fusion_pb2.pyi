@@ -565,12 +565,17 @@ class DescribeResponse(_message.Message):
     SIMULATED_FIELD_NUMBER: _builtins.int
     SCENARIO_JSON_FIELD_NUMBER: _builtins.int
     FINGERPRINT_FIELD_NUMBER: _builtins.int
+    ORIGIN_FIELD_NUMBER: _builtins.int
     scenario_json: _builtins.bytes
     """A piece of the scenario: joined, the pieces are its file's keys as JSON in UTF-8. There are none if
     it has a law that exists only as a Python object.
     """
     fingerprint: _builtins.str
     """The same for the same scenario and seed. In the first message only."""
+    origin: _builtins.str
+    """Tells apart laws that exist only as Python objects, which the fingerprint does not. Opaque, and in the
+    first message only.
+    """
     @_builtins.property
     def groups(self) -> _containers.RepeatedCompositeFieldContainer[Global___SensorGroup]: ...
     @_builtins.property
@@ -584,10 +589,11 @@ class DescribeResponse(_message.Message):
         simulated: _abc.Iterable[Global___SensorRange] | None = ...,
         scenario_json: _builtins.bytes = ...,
         fingerprint: _builtins.str = ...,
+        origin: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fingerprint", b"fingerprint", "groups", b"groups", "scenario_json", b"scenario_json", "simulated", b"simulated"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fingerprint", b"fingerprint", "groups", b"groups", "origin", b"origin", "scenario_json", b"scenario_json", "simulated", b"simulated"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

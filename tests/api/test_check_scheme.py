@@ -5,7 +5,7 @@ import pytest
 
 import testbed
 from testbed.core.schemes import BUILT_IN
-from testbed.scenario import plugins
+from testbed.plugins import registry
 
 LEVELS = {"levels": [{"below": 1.0, "rate": 0.2}]}
 KEYS = {
@@ -23,7 +23,7 @@ KEYS = {
 
 @pytest.fixture(autouse=True)
 def _forget_schemes(monkeypatch):
-    monkeypatch.setattr(plugins, "_registered", {})
+    monkeypatch.setattr(registry, "_registered", {})
 
 
 @pytest.mark.parametrize("name", BUILT_IN)

@@ -63,13 +63,13 @@ def test_the_folder_has_the_table_and_the_page(compared):
 @pytest.mark.parametrize(
     ("options", "cure"),
     [
-        ({"rate": 2}, "--rate must be"),
+        ({"rate": 2}, "`rate` must be"),
         ({"rate": []}, "at least one"),
-        ({"arlfa": float("nan")}, "--arlfa must be"),
+        ({"arlfa": float("nan")}, "`arlfa` must be"),
         ({"arlfa": 1e9}, "too much to simulate"),
         ({"schemes": ["cusum", "catchup"]}, "Did you mean 'catch-up'"),
-        ({"levels": 1}, "--levels"),
-        ({"trials": 5}, "--trials"),
+        ({"levels": 1}, "`levels`"),
+        ({"trials": 5}, "`trials`"),
     ],
 )
 def test_a_bad_request_is_refused_before_any_work(options, cure, tmp_path):
@@ -79,12 +79,12 @@ def test_a_bad_request_is_refused_before_any_work(options, cure, tmp_path):
 
 
 PLUGIN = """
-from testbed.core.schemes.ladder import Ladder, send_everything
+from testbed.core.schemes.cusum_ac import Ladder, send_everything
 
 class Greedy(Ladder):
     name = "greedy"
 
-    def __init__(self, sensors):
+    def __init__(self, sensors, rate):
         super().__init__([send_everything(sensors)])
 """
 
@@ -95,4 +95,4 @@ def test_a_scheme_that_cannot_keep_the_budget_gets_its_reason(cli, tmp_path):
     done = cli("compare", "paper", *words, "--runtime", "local")
     assert [line.split()[0] for line in done.stdout.splitlines()[3:5]] == ["censored", "greedy"]
     assert "failed" in done.stdout
-    assert "over the budget" in done.stderr
+    assert "cannot keep to a rate of 0.1" in done.stderr

@@ -103,7 +103,7 @@ def test_outside_the_exact_model_it_says_why(tables, reason):
     found = testbed.evaluate(scenario, trials=20, max_slots=50, runtime="local")
     assert found.method == "simulate"
     assert reason in found.notes[0]
-    with pytest.raises(ScenarioError, match=f"^paper: .*{reason}.*--method simulate"):
+    with pytest.raises(ScenarioError, match=f'^paper: .*{reason}.*`method="simulate"`'):
         testbed.evaluate(scenario, method="exact")
 
 
@@ -111,11 +111,11 @@ def test_outside_the_exact_model_it_says_why(tables, reason):
     ("options", "cure"),
     [
         ({"method": "simulated"}, "Did you mean 'simulate'"),
-        ({"trials": 1}, "--trials must be from 2"),
-        ({"trials": 10**9}, "--trials must be from 2"),
+        ({"trials": 1}, "`trials` must be from 2"),
+        ({"trials": 10**9}, "`trials` must be from 2"),
         ({"trials": 2.5}, "whole number"),
-        ({"max_slots": 0}, "--max-slots"),
-        ({"horizon": 0}, "--horizon"),
+        ({"max_slots": 0}, "`max_slots`"),
+        ({"horizon": 0}, "`horizon`"),
         ({"runtime": "locl"}, "Did you mean 'local'"),
     ],
 )

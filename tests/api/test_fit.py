@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 
 from benchmarks import recordings as benchmark
 from testbed import InputError, Scenario, fit, replay, run
-from testbed.recordings import calibration, stretch
+from testbed.recordings.fit import calibration, inputs
 
 
 @pytest.fixture
@@ -114,7 +114,7 @@ def test_training_rows_that_hold_the_change_are_warned_of(log, quick):
 
 
 def test_only_the_last_rows_of_a_long_stretch_are_held(log, quick, monkeypatch):
-    monkeypatch.setattr(stretch, "MOST_ROWS", 200)
+    monkeypatch.setattr(inputs, "MOST_ROWS", 200)
     fitted = fit(log, train="1:500", holdout="501:600", ignore=["s1", "st*"])
     assert (fitted.train, fitted.sensors) == ((301, 500), 5)
     assert "Only rows 301 to 500" in fitted.notes[0]
@@ -125,16 +125,16 @@ def test_only_the_last_rows_of_a_long_stretch_are_held(log, quick, monkeypatch):
     [
         ({"train": "0:400"}, "rows count from 1"),
         ({"train": "400"}, "FIRST:LAST"),
-        ({"train": "1:701"}, "has 700 rows, but --train asks for row 701"),
+        ({"train": "1:701"}, "has 700 rows, but `train` asks for row 701"),
         ({"train": "1:10"}, "log.csv, rows 1 to 10: no column can be fitted.*fewer than 20"),
-        ({"train": "1:500", "holdout": "500:600"}, "overlaps --train"),
+        ({"train": "1:500", "holdout": "500:600"}, "overlaps `train`"),
         ({"train": "1:400", "faulty": "401:600"}, "no column clearly differs"),
         ({"shift": 1, "faulty": "601:700"}, "not both"),
-        ({"shift": 0}, "--shift must be"),
-        ({"arlfa": float("nan")}, "--arlfa must be"),
-        ({"rate": 1.5}, "--rate must be"),
-        ({"clip": 0.5}, "--clip must be"),
-        ({"columns": ["s22"]}, "no column 's22' for --column. Did you mean 's2'"),
+        ({"shift": 0}, "`shift` must be"),
+        ({"arlfa": float("nan")}, "`arlfa` must be"),
+        ({"rate": 1.5}, "`rate` must be"),
+        ({"clip": 0.5}, "`clip` must be"),
+        ({"columns": ["s22"]}, "no column 's22' for `columns`. Did you mean 's2'"),
         ({"ignore": ["*"]}, "no column of readings left"),
     ],
 )

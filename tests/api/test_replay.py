@@ -70,7 +70,7 @@ def test_ray_agrees_with_local_when_sensors_whiten(log, shared_ray):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"labels": "bda"}, "no column 'bda' for --labels. Did you mean 'bad'"),
+        ({"labels": "bda"}, "no column 'bda' for `labels`. Did you mean 'bad'"),
         ({"reading": ReadOptions(skip_lines=1)}, "log.csv has no column 'mote-0'"),
     ],
 )

@@ -3,7 +3,7 @@ import csv
 import pytest
 
 import testbed
-from testbed.analysis import paper
+from testbed.designs import paper
 
 
 @pytest.fixture(scope="module")

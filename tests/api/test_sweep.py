@@ -70,7 +70,7 @@ def test_another_sweeps_folder_is_refused_and_left_alone(swept, other, named):
     assert before == {path: path.read_bytes() for path in swept[0].iterdir()}
 
 
-@pytest.mark.parametrize(("text", "cure"), [('{"version": 2}', "Upgrade"), ("[1", "not a sweep's")])
+@pytest.mark.parametrize(("text", "cure"), [('{"version": 99}', "Upgrade"), ("[1", "not a sweep's")])
 def test_a_newer_or_foreign_folder_is_refused(tmp_path, text, cure):
     (tmp_path / "sweep.json").write_text(text)
     with pytest.raises(InputError, match=cure):

@@ -5,10 +5,10 @@ import pytest
 from scipy import stats
 
 import testbed
-from testbed.core.channel import Draw, draw
-from testbed.core.downlink import Downlink, Feedback
+from testbed.core.radio.channel import Draw, draw
+from testbed.core.radio.downlink import Downlink, Feedback
+from testbed.core.radio.uplink import Uplink
 from testbed.core.streams import Purpose, branch, stream
-from testbed.core.uplink import Uplink
 from testbed.scenario.build import build_network
 
 LAWS = {"f0": {"dist": "norm"}, "f1": {"dist": "norm", "loc": 0.5}}

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from testbed.core.laws import Law, Laws
-from testbed.core.overshoot import exit_llrs
+from testbed.core.schemes.level_triggered import exit_llrs
 
 
 def laws(f0, f1, count=1):

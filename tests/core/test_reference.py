@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from testbed import Scenario
-from testbed.core.bank import SensorBank
-from testbed.core.center import FusionCenter
-from testbed.runtime.carrier import Leg
-from testbed.runtime.local import LocalCarrier
+from testbed.core.fusion_center import FusionCenter
+from testbed.core.sensors import SensorBank
+from testbed.runtime.backend import Leg
+from testbed.runtime.local import LocalBackend
 from testbed.scenario.build import build_network
 
 PAIRS = [
@@ -98,7 +98,7 @@ def test_a_run_follows_the_method(pairs, detector, seed):
     readings = np.where(rng.random((SLOTS, len(pairs))) < 0.1, np.nan, readings.T)
     coins = SensorBank(network).coins(np.arange(1, SLOTS + 1))
 
-    rows = LocalCarrier(network).advance(Leg(range(1, SLOTS + 1), False, readings)).rows
+    rows = LocalBackend(network).advance(Leg(range(1, SLOTS + 1), False, readings)).rows
 
     expected = reference(pairs, detector, network.scheme.table, readings, coins)
     assert rows["statistic"] == pytest.approx([row[0] for row in expected], abs=1e-6)
@@ -143,6 +143,6 @@ def test_impossible_readings_add_nothing_and_huge_ones_stay_finite():
     groups.append({"name": "level", "f0": stats.norm(0, 1), "f1": stats.norm(1, 1)})
     network = build_network(Scenario(sensors=groups, detector={"scheme": "cusum", "threshold": 5}))
     readings = np.array([[-1, 2.5], [2.5, np.inf], [np.nan, -1e300], [np.nan, 1e300], [np.nan, 1.5]])
-    rows = LocalCarrier(network).advance(Leg(range(1, 6), False, readings)).rows
+    rows = LocalBackend(network).advance(Leg(range(1, 6), False, readings)).rows
     assert rows["statistic"].tolist() == pytest.approx([2, 2, 0, 2**20, 1])
     assert rows["missing"].tolist() == [1, 2, 1, 1, 1]

@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import testbed
-from testbed.live import judge
+from testbed.live.client import sensors as client_sensors
 from testbed.live.description import Description
 from tests.live.harness import (
     CATCH_UP,
@@ -129,7 +129,7 @@ def test_readings_come_in_the_callers_order_or_by_name(serve):
 
 
 def test_a_slot_too_large_for_one_message_is_split(serve, data, monkeypatch):
-    monkeypatch.setattr(judge, "MESSAGE_BYTES", 80)
+    monkeypatch.setattr(client_sensors, "MESSAGE_BYTES", 80)
     scenario = motes(CATCH_UP)
     result = testbed.feed(data, to=serve(scenario).address)
     assert essence(result) == essence(testbed.replay(scenario, data, runtime="local"))
@@ -186,7 +186,7 @@ def test_mistakes_are_named(serve, data, tmp_path):
         for options, words in (
             ({}, "'mote-1' is held by 'probe'"),
             ({"columns": ["mote-7"]}, "Did you mean"),
-            ({"pace": 0}, "--pace"),
+            ({"pace": 0}, "`pace`"),
             ({"to": "localhost"}, "HOST:PORT"),
         ):
             with pytest.raises(testbed.InputError, match=words):

@@ -4,8 +4,8 @@ import numpy as np
 import ray
 
 import testbed
-from testbed.core.bank import SensorBank
-from testbed.live import simulation
+from testbed.core.sensors import SensorBank
+from testbed.live.server import simulation
 from testbed.scenario.build import build_network
 from tests.live.harness import CATCH_UP, Peer, alarms_of, eventually, motes, status_of
 
@@ -27,7 +27,7 @@ def test_a_mixed_network_is_the_simulated_one_through_a_lost_actor_and_a_restart
         assert client.sensors == ["mote-1"]
         for slot, row in enumerate(rows, 1):
             if slot == 50:
-                ray.kill(*server._simulation._troupe.actors.values())
+                ray.kill(*server._simulation._pool.actors.values())
             if slot == 100:
                 server.stop()
                 server = serve(scenario, listen=server.address, **options)

@@ -1,5 +1,6 @@
 """The Node.js example, against the real server."""
 
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -10,6 +11,10 @@ import testbed
 from tests.live.harness import as_csv, motes, readings, status_of, write_csv
 
 ROOT, EXAMPLE = Path(__file__).parents[2], Path("docs/examples/node")
+UNREACHABLE = (
+    r"ENOTFOUND|EAI_AGAIN|ECONN\w+|ETIMEDOUT|E\w+UNREACH|ENOTCACHED|E40[137]|E5\d\d|\w*CERT\w*|FETCH_ERROR"
+    r"|network timeout|Exit handler never called"
+)
 
 
 @pytest.fixture(scope="module")
@@ -21,7 +26,11 @@ def node(tmp_path_factory):
     for folder in (EXAMPLE, "protos"):
         shutil.copytree(ROOT / folder, copy / folder, ignore=shutil.ignore_patterns("node_modules", "*.py"))
     install = ["npm", "ci", "--ignore-scripts", "--no-audit", "--no-fund", "--prefer-offline"]
-    subprocess.run(install, cwd=copy / EXAMPLE, check=True)
+    install += ["--fetch-retries=0", "--fetch-timeout=20000"]
+    done = subprocess.run(install, cwd=copy / EXAMPLE, capture_output=True, text=True)
+    if done.returncode and (cause := re.search(UNREACHABLE, done.stderr)):
+        pytest.skip(f"npm cannot reach its registry ({cause[0]})")
+    assert done.returncode == 0, done.stderr
 
     def run(address, text):
         command = ["node", copy / EXAMPLE / "sensor.js", address]

@@ -13,7 +13,7 @@ from contextlib import closing, contextmanager, suppress
 import pytest
 
 import testbed
-from testbed.live import hub, store
+from testbed.live.server import hub, store
 from tests.live.harness import (
     CATCH_UP,
     MOTES,
@@ -158,7 +158,7 @@ def test_a_feed_fails_plainly_if_the_server_forgets(serve, tmp_path):
         eventually(lambda: status_of(server.address).slots)
         server.stop()
         serve(listen=server.address)
-        with pytest.raises(testbed.RunError, match="--state"):
+        with pytest.raises(testbed.RunError, match="`state`"):
             feed.result()
     assert status_of(server.address).slots == 0
 

@@ -51,7 +51,7 @@ def test_tls_with_a_token(serve, pki, token_file):
         first_slot(address, tls_ca=pki["ca"])
     with pytest.raises(testbed.RunError, match="both ends use TLS"):
         first_slot(address, token_file=token_file)
-    with pytest.raises(testbed.RunError, match="--tls-ca signed"):
+    with pytest.raises(testbed.RunError, match="`tls_ca` signed"):
         first_slot(address, tls=True, token_file=token_file)
     assert first_slot(address, tls_ca=pki["ca"], token_file=token_file) == 1
 
@@ -104,7 +104,7 @@ def test_beyond_loopback_takes_tls_and_authentication_or_the_flag(pki, host):
         (Security(), token),
         (Security(**pki["server"]), Tokens([])),
     ):
-        with pytest.raises(testbed.InputError, match="--insecure"):
+        with pytest.raises(testbed.InputError, match="`insecure=True`"):
             check_exposure(address, security, tokens)
     check_exposure(address, Security(**pki["server"]), token)
     check_exposure(address, Security(**pki["server"], tls_ca=pki["ca"]), Tokens([]))
@@ -112,7 +112,7 @@ def test_beyond_loopback_takes_tls_and_authentication_or_the_flag(pki, host):
 
 
 def test_the_command_refuses_to_listen_unprotected(cli):
-    assert "--insecure" in cli("serve", "paper", "--listen", "0.0.0.0:0", code=2, timeout=120).stderr
+    assert "`insecure=True`" in cli("serve", "paper", "--listen", "0.0.0.0:0", code=2, timeout=120).stderr
 
 
 def test_a_token_does_not_leave_the_machine_in_the_clear(token_file, monkeypatch):
@@ -129,11 +129,11 @@ def test_bad_settings_are_named(serve, pki, tmp_path):
             ({"listen": taken}, "in use"),
             ({"listen": f"127.0.0.1:{sharing.getsockname()[1]}"}, "in use"),
             ({"listen": "127.0.0.1:65536"}, "HOST:PORT"),
-            ({"metrics": taken}, "--metrics"),
+            ({"metrics": taken}, "`metrics`"),
             ({"metrics": "0.0.0.0:0"}, "plain HTTP"),
             ({"security": Security(token_file=tmp_path / "empty")}, "a token must be"),
             ({"security": Security(token_file=tmp_path / "none")}, "cannot read"),
-            ({"security": Security(tls_ca=pki["ca"])}, "--tls-cert"),
+            ({"security": Security(tls_ca=pki["ca"])}, "`tls_cert`"),
             ({"security": Security(**pki["server"], tls_ca=tmp_path / "empty")}, "no certificate"),
             (
                 {"security": Security(**pki["server"] | {"tls_key": pki["client"]["tls_key"]})},

@@ -209,7 +209,7 @@ def test_a_cancelled_stream_is_waited_for_and_a_closed_one_is_not(serve):
 
 
 def test_a_client_that_does_not_read_holds_nobody_up(serve, monkeypatch):
-    monkeypatch.setattr("testbed.live.hub.UNREAD_SLOTS", 500)
+    monkeypatch.setattr("testbed.live.server.hub.UNREAD_SLOTS", 500)
     address = serve(quorum=2).address
     narrow = grpc.insecure_channel(
         address, [("grpc.http2.bdp_probe", 0), ("grpc.http2.lookahead_bytes", 1024)]

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 import testbed
-from testbed.core.bank import SensorBank
-from testbed.live import shortcut
-from testbed.live.detector import Detector
+from testbed.core.sensors import SensorBank
 from testbed.live.joining import hear
-from testbed.live.slots import ABSENT, Intake
-from testbed.network.codec import encode_batch
+from testbed.live.server import shortcut
+from testbed.live.server.detector import Detector
+from testbed.live.server.slots import ABSENT, Intake
 from testbed.scenario.build import build_network
 from testbed.v1.messages_pb2 import SampleBatch
+from testbed.wire.codec import encode_batch
 from tests.live.harness import motes
 
 LEVELS = [{"below": 2.0, "rate": 0.5}, {"below": 0.5, "rate": 0.1}]

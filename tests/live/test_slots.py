@@ -8,12 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import norm
 
-from testbed.live.detector import Detector
-from testbed.live.limits import IDLE_MESSAGES_PER_SECOND, SLOTS_AHEAD
-from testbed.live.refusal import Refusal
-from testbed.live.slots import OpenSlot
-from testbed.live.source import Claim, Kind
-from testbed.live.timing import Timing
+from testbed.live.limits import IDLE_MESSAGES_PER_SECOND, SLOTS_AHEAD, Refusal
+from testbed.live.server.detector import Detector
+from testbed.live.server.slots import OpenSlot
+from testbed.live.server.source import Claim, Kind
+from testbed.live.server.timing import Timing
 from testbed.scenario.build import build_network
 from testbed.v1.fusion_pb2 import AttachRequest, Heartbeat
 from tests.live.harness import CATCH_UP, batch, mark, motes, sample
@@ -167,7 +166,7 @@ def test_only_the_holder_may_take_over():
     ):
         with pytest.raises(Refusal, match="'mote-1' is held by"):
             desk.attach(1, 2, **claim)
-    assert desk.open.holdings.free().tolist() == [2]
+    assert desk.open.ownership.free().tolist() == [2]
     desk.open.drop(holder, 0)
     with pytest.raises(Refusal):
         desk.attach(0, principal="bob")

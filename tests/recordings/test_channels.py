@@ -4,10 +4,10 @@ from numpy.testing import assert_allclose
 from scipy.linalg import solve_toeplitz
 from scipy.signal import lfilter
 
-from testbed.recordings.autoregression import Autoregression, Series
-from testbed.recordings.channels import Channels
-from testbed.recordings.diagnostics import diagnose, unusable
-from testbed.recordings.stretch import Stretch
+from testbed.recordings.fit.autoregression import Autoregression, Series
+from testbed.recordings.fit.channels import Channels
+from testbed.recordings.fit.diagnostics import diagnose, unusable
+from testbed.recordings.fit.inputs import Stretch
 
 ROWS = 2000
 

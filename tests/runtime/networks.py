@@ -2,7 +2,7 @@
 
 from itertools import accumulate, pairwise
 
-from testbed.runtime.carrier import Leg
+from testbed.runtime.backend import Leg
 from testbed.scenario.model import Scenario
 
 
@@ -35,14 +35,14 @@ def outcome(result):
     return {key: value for key, value in keys.items() if key not in ("seconds", "latency_ms", "actors")}
 
 
-def play(carrier, legs):
+def play(backend, legs):
     """The trace and the counters, up to an alarm if the legs stop at one."""
     rows = []
     for leg in legs:
-        rows += carrier.advance(leg).rows.tolist()
+        rows += backend.advance(leg).rows.tolist()
         if leg.stop_at_alarm and rows[-1][-1]:
             break
-    counts = carrier.counts(rows[-1][0])
+    counts = backend.counts(rows[-1][0])
     return rows, {name: count.tolist() for name, count in counts.items() if name != "latency"}
 
 

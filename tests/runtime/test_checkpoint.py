@@ -10,7 +10,8 @@ import pytest
 
 from testbed.api.run import run
 from testbed.errors import InputError
-from testbed.runtime import cadence, driver
+from testbed.runtime import checkpoint as cadence
+from testbed.runtime import driver
 from tests.runtime.networks import motes, outcome, scenario
 
 LOSSY = {"burst": {"enter": 0.1, "leave": 0.3}, "feedback": {"loss": 0.2, "jitter_ms": 250.0}}
@@ -53,7 +54,7 @@ def test_the_trace_is_cut_back_to_the_checkpoint(tmp_path, monkeypatch):
         with pytest.raises(StopIteration):
             run(motes(), **saved)
     assert len((tmp_path / "resumed" / "trace.partial.csv").read_text().splitlines()) == 1 + 16
-    with pytest.raises(InputError, match="Give the same --out"):
+    with pytest.raises(InputError, match="Give the same `out`"):
         run(motes(), **saved | {"out": tmp_path / "elsewhere"})
     assert outcome(run(motes(), **saved)) == outcome(run(motes(), **options, out=tmp_path / "whole"))
     assert same_files(tmp_path / "resumed", tmp_path / "whole")
@@ -101,8 +102,8 @@ def checkpoint(tmp_path):
     [
         ({"seed": 8}, "another scenario or seed"),
         ({"slots": 20}, "at slot 50 already"),
-        ({"slots": None}, "Give --slots"),
-        ({"fidelity": "block"}, "Give --runtime local --fidelity packet"),
+        ({"slots": None}, "Give `slots`"),
+        ({"fidelity": "block"}, 'Give `runtime="local"` `fidelity="packet"`'),
         ({"out": "never-written"}, "wrote no trace"),
     ],
 )
@@ -116,8 +117,8 @@ def test_another_runs_checkpoint_is_refused_and_kept(checkpoint, change, message
 def test_a_newer_format_is_refused(checkpoint):
     with np.load(checkpoint) as archive:
         header = json.loads(archive["header"].item())
-    np.savez(checkpoint, header=json.dumps(header | {"version": 2}))
-    with pytest.raises(InputError, match="format 2 is newer"):
+    np.savez(checkpoint, header=json.dumps(header | {"version": 99}))
+    with pytest.raises(InputError, match="format 99 is newer"):
         run(motes(), slots=80, runtime="local", checkpoint=checkpoint)
 
 

@@ -6,10 +6,10 @@ import pytest
 from testbed.api.run import run
 from testbed.errors import InputError
 from testbed.runtime import capacity
-from testbed.runtime.carriers import fit_options
-from testbed.runtime.layout import Layout, usual_actors
+from testbed.runtime.launch import fit_options
 from testbed.runtime.options import RunOptions
-from testbed.runtime.placement import place
+from testbed.runtime.ray.placement import place
+from testbed.runtime.roles.layout import Layout, usual_actors
 from testbed.scenario.build import build_network
 from tests.runtime.networks import motes
 

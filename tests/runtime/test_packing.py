@@ -3,8 +3,8 @@ import pickle
 import numpy as np
 import pytest
 
-from testbed.runtime.packing import pack
-from testbed.runtime.role import Role
+from testbed.runtime.ray.actors import pack
+from testbed.runtime.roles.role import Role
 
 SIZE = 5000
 

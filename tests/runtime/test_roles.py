@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 from testbed.api.run import run
 from testbed.errors import InputError
-from testbed.runtime import blocks
-from testbed.runtime.layout import Layout
-from testbed.runtime.local import LocalCarrier, RoleCarrier
+from testbed.runtime.local import LocalBackend, RoleBackend
+from testbed.runtime.roles import blocks
+from testbed.runtime.roles.layout import Layout
 from testbed.scenario.build import build_network
 from tests.runtime.networks import GROUPS, LEVELS, legs_of, motes, normal, outcome, play, scenario
 
@@ -54,8 +54,8 @@ def cases(draw):
 @given(cases(), st.booleans())
 def test_any_layout_gives_the_local_result(case, stop_at_alarm):
     network, layout, lengths = case
-    expected = play(LocalCarrier(network), legs_of([180], stop_at_alarm))
-    assert play(RoleCarrier(network, layout), legs_of(lengths, stop_at_alarm)) == expected
+    expected = play(LocalBackend(network), legs_of([180], stop_at_alarm))
+    assert play(RoleBackend(network, layout), legs_of(lengths, stop_at_alarm)) == expected
 
 
 @settings(max_examples=15)
@@ -64,10 +64,10 @@ def test_fresh_roles_go_on_from_a_snapshot(case):
     network, layout, lengths = case
     rows, snapshot = [], None
     for leg in legs_of(lengths):
-        carrier = RoleCarrier(network, layout, snapshot)
-        more, counts = play(carrier, [leg])
-        rows, snapshot = rows + more, carrier.snapshot()
-    assert (rows, counts) == play(LocalCarrier(network), legs_of([180]))
+        backend = RoleBackend(network, layout, snapshot)
+        more, counts = play(backend, [leg])
+        rows, snapshot = rows + more, backend.snapshot()
+    assert (rows, counts) == play(LocalBackend(network), legs_of([180]))
 
 
 def test_the_cases_above_have_alarms_on_both_sides_of_the_change():
@@ -82,9 +82,9 @@ def test_recorded_readings_with_gaps_reach_the_right_sensors(relays):
     readings = random.normal(0.3, 1.0, (90, network.size))
     readings[:, 3] = random.poisson(3.5, 90)
     readings[random.random(readings.shape) < 0.1] = np.nan
-    expected = play(LocalCarrier(network), legs_of([90], readings=readings))
-    carrier = RoleCarrier(network, Layout(network.size, "packet", 3, relays))
-    assert play(carrier, legs_of([1, 50, 39], readings=readings)) == expected
+    expected = play(LocalBackend(network), legs_of([90], readings=readings))
+    backend = RoleBackend(network, Layout(network.size, "packet", 3, relays))
+    assert play(backend, legs_of([1, 50, 39], readings=readings)) == expected
     assert expected[1]["missing"] == np.isnan(readings).sum(axis=0).tolist()
 
 
@@ -99,23 +99,23 @@ def test_recorded_readings_with_gaps_reach_the_right_sensors(relays):
 @pytest.mark.parametrize("actors", [1, 2, 3])
 def test_sensors_with_memory_and_stale_indexes_cross_the_wire(detector, actors):
     network = build_network(motes(detector=detector, link={"feedback": {"loss": 0.3, "jitter_ms": 250.0}}))
-    carrier = RoleCarrier(network, Layout(3, "packet", actors))
-    assert play(carrier, legs_of([77, 173])) == play(LocalCarrier(network), legs_of([250]))
+    backend = RoleBackend(network, Layout(3, "packet", actors))
+    assert play(backend, legs_of([77, 173])) == play(LocalBackend(network), legs_of([250]))
 
 
 def test_blocks_count_bytes_across_tiles_and_longer_addresses(monkeypatch):
     monkeypatch.setattr(blocks, "TILE_SENSORS", 50)
     group = {"name": "m", "count": 300, "f0": normal(0.0), "f1": normal({"from": 0.02, "to": 0.1})}
     network = build_network(scenario(sensors=[group]))
-    carrier = RoleCarrier(network, Layout(300, "block", 2, block=32))
-    assert play(carrier, legs_of([200])) == play(LocalCarrier(network), legs_of([200]))
+    backend = RoleBackend(network, Layout(300, "block", 2, block=32))
+    assert play(backend, legs_of([200])) == play(LocalBackend(network), legs_of([200]))
 
 
 @pytest.mark.parametrize(("fidelity", "relays"), [("block", 0), ("packet", 2)])
 def test_a_delay_in_one_group_only_is_counted_alike(fidelity, relays):
     network = build_network(scenario(sensors=[GROUPS[0], GROUPS[1] | {"link": {"delay_ms": 2.0}}]))
-    carrier = RoleCarrier(network, Layout(4, fidelity, 4, relays))
-    assert play(carrier, legs_of([60])) == play(LocalCarrier(network), legs_of([60]))
+    backend = RoleBackend(network, Layout(4, fidelity, 4, relays))
+    assert play(backend, legs_of([60])) == play(LocalBackend(network), legs_of([60]))
 
 
 @pytest.mark.parametrize("slots", [None, 17_000])
@@ -131,9 +131,9 @@ def test_block_fidelity_gives_the_packet_result_and_no_latency(slots):
         ({"link": OTHER_LINKS[0]}, {"fidelity": "block"}, "cannot run in blocks: the link has bursts"),
         ({"link": {"capacity": 2}}, {"relays": 1}, "cannot use relays: the link has a limited capacity"),
         ({}, {"fidelity": "blocks"}, "Did you mean 'block'"),
-        ({}, {"relays": 3, "actors": 2}, "Raise --actors"),
-        ({}, {"relays": 1, "runtime": "local"}, "drop --runtime local"),
-        ({}, {"slots": 100.5}, "--slots must be a whole number"),
+        ({}, {"relays": 3, "actors": 2}, "Raise `actors`"),
+        ({}, {"relays": 1, "runtime": "local"}, 'drop `runtime="local"`'),
+        ({}, {"slots": 100.5}, "`slots` must be a whole number"),
     ],
 )
 def test_what_cannot_be_done_says_so(keys, options, message):

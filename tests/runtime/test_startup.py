@@ -14,14 +14,14 @@ import psutil
 import pytest
 
 from testbed.errors import InputError
-from testbed.runtime import janitor
-from testbed.runtime.startup import ray_session
+from testbed.runtime.ray.embedded import cleanup
+from testbed.runtime.ray.session import ray_session
 
 SESSION = """
 import json, os, signal, sys, time
 import psutil
 {before}
-from testbed.runtime.startup import ray_session
+from testbed.runtime.ray.session import ray_session
 
 found = dict(os.environ), signal.getsignal(signal.SIGTERM)
 with ray_session():
@@ -145,14 +145,14 @@ def test_head_and_raylet_die_with_the_driver_even_without_the_janitor():
         report = json.loads(driver.stdout.readline())
         children = psutil.Process(driver.pid).children()
         daemons = [child for child in children if child.name() in ("gcs_server", "raylet")]
-        (watcher,) = [child for child in children if janitor.__file__ in child.cmdline()]
+        (watcher,) = [child for child in children if cleanup.__file__ in child.cmdline()]
         watcher.kill()
         driver.kill()
     try:
         assert len(daemons) == 2
         assert_goes({"processes": [daemon.pid for daemon in daemons]})
     finally:
-        janitor.sweep(report["folder"])
+        cleanup.sweep(report["folder"])
 
 
 # The real raylet, which the first few times is given a port that is taken.
@@ -198,7 +198,7 @@ def test_the_callers_ray_is_used_and_left_running(shared_ray):
 JOIN = """
 import sys
 from testbed.errors import TestbedError
-from testbed.runtime.startup import ray_session
+from testbed.runtime.ray.session import ray_session
 for address in sys.argv[1:]:
     try:
         with ray_session(address):

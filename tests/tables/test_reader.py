@@ -157,26 +157,26 @@ def test_layouts(read, content, columns, readings):
 @pytest.mark.parametrize(
     ("content", "message", "cure", "readings"),
     [
-        ("a;b\n1,234;2\n", r"line 2, column 'a'.*--decimal", {"decimal": "comma"}, [[1.234, 2]]),
+        ("a;b\n1,234;2\n", "line 2, column 'a'.*`decimal`", {"decimal": "comma"}, [[1.234, 2]]),
         ("a;b\n1,234;2\n", "1234 or 1.234", {"decimal": "point"}, [[1234, 2]]),
         (
             "a,b\n1,2\n3,ERR\n5,6\n",
-            r"line 3, column 'b'.*--missing",
+            "line 3, column 'b'.*`missing`",
             {"missing": "err"},
             [[1, 2], [3, nan], [5, 6]],
         ),
-        ("x,5\n1,2\n3,4\n", r"line 1.*--header", {"header": True}, [[1, 2], [3, 4]]),
-        ("Logged by unit B\n1 2\n", r"line 1.*--skip-lines 1", {"skip_lines": 1}, [[1, 2]]),
+        ("x,5\n1,2\n3,4\n", "line 1.*`header=True`", {"header": True}, [[1, 2], [3, 4]]),
+        ("Logged by unit B\n1 2\n", "line 1.*`skip_lines` 1", {"skip_lines": 1}, [[1, 2]]),
         (
             "sec_no,sensor,v\n5,a,1\n5,b,2\n6,a,3\n6,b,4\n",
-            "--time-column",
+            "`time_column`",
             {"time_column": "sec_no"},
             [[1, 2], [3, 4]],
         ),
-        ("a:b\n1.5:2.5\n", "--separator", {"separator": ":"}, [[1.5, 2.5]]),
+        ("a:b\n1.5:2.5\n", "`separator`", {"separator": ":"}, [[1.5, 2.5]]),
         (
             "date,sensor,v\n1/2/2024,a,1\n1/2/2024,b,2\n2/1/2024,a,3\n2/1/2024,b,4\n",
-            "--dates",
+            "`dates`",
             {"dates": "day-first"},
             [[3, 4], [1, 2]],
         ),

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.analysis.exact.crowds import Crowds
+from testbed.analysis.exact.sensor_classes import SensorClasses
 from testbed.core.arrays import Floats, Mask
 
 _SAME_PLACE = 1e-10
@@ -23,20 +23,20 @@ class _TooManyError(Exception):
     pass
 
 
-def heavy_atoms(crowds: Crowds, most: int) -> tuple[Atoms, Mask]:
-    """The sum's atoms that come from the heavier atoms of each crowd, and which cells those are.
+def heavy_atoms(classes: SensorClasses, most: int) -> tuple[Atoms, Mask]:
+    """The sum's atoms that come from the heavier atoms of each class, and which cells those are.
 
     As many are taken as leave at most `most` sums. The rest of the law goes on a lattice.
     """
-    cells = crowds.cells
+    cells = classes.cells
     weight = np.where(cells.width == 0, np.maximum(cells.before, cells.after), 0.0)
     for least in (1e-12, 1e-6, 1e-4, 1e-3, 1e-2, 0.05, 0.2, 0.5):
         chosen = weight > least
-        shares = np.bincount(cells.sensor[chosen], weight[chosen], len(crowds.counts))
-        if np.prod(np.minimum(shares, 1) ** crowds.counts) < 1e-7:
+        shares = np.bincount(cells.sensor[chosen], weight[chosen], len(classes.counts))
+        if np.prod(np.minimum(shares, 1) ** classes.counts) < 1e-7:
             break
         try:
-            return _sum_over(crowds, chosen, most), chosen
+            return _sum_over(classes, chosen, most), chosen
         except _TooManyError:
             continue
     return Atoms(np.zeros(0), np.zeros((3, 0))), np.zeros(len(weight), bool)
@@ -49,18 +49,18 @@ def merge(places: Floats, weights: Floats) -> tuple[Floats, Floats]:
     return places[order][starts], np.add.reduceat(weights[..., order], starts, axis=-1)
 
 
-def _sum_over(crowds: Crowds, chosen: Mask, most: int) -> Atoms:
-    cells = crowds.cells
+def _sum_over(classes: SensorClasses, chosen: Mask, most: int) -> Atoms:
+    cells = classes.cells
     sensor, llr, before, after = (
         cells.sensor[chosen],
         cells.llr[chosen],
         cells.before[chosen],
         cells.after[chosen],
     )
-    chances = np.array([before, np.where(crowds.affected[sensor], after, before), after])
+    chances = np.array([before, np.where(classes.affected[sensor], after, before), after])
     total = Atoms(np.zeros(1), np.ones((3, 1)))
-    for crowd, count in enumerate(crowds.counts.tolist()):
-        power = Atoms(*merge(llr[sensor == crowd], chances[:, sensor == crowd]))
+    for class_of, count in enumerate(classes.counts.tolist()):
+        power = Atoms(*merge(llr[sensor == class_of], chances[:, sensor == class_of]))
         while count:
             if count & 1:
                 total = _add(total, power, most)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from testbed.analysis.exact.atoms import heavy_atoms
-from testbed.analysis.exact.crowds import Census, Crowds
 from testbed.analysis.exact.lattice import Lattice
+from testbed.analysis.exact.sensor_classes import Population, SensorClasses
 from testbed.core.arrays import Floats
 from testbed.core.evidence import largest_llr
 
@@ -52,27 +52,27 @@ class Slot(NamedTuple):
     send_rate: float
 
 
-def one_slot(census: Census, threshold: float, level: int) -> Slot:
+def one_slot(population: Population, threshold: float, level: int) -> Slot:
     """Good for any threshold up to `threshold`. Each `level` of refinement halves every step."""
-    everyone = bool(census.affected.all())
-    reach = threshold + _DECISIVE if everyone else largest_llr(len(census.affected))
-    crowds = _clipped(census.crowds(level), reach)
-    atoms, apart = heavy_atoms(crowds, _ATOMS << min(level, 4))
-    lattice = Lattice.around(crowds, _POINTS << level)
-    before, after = lattice.before(crowds, apart)
-    if not census.affected.any():
+    everyone = bool(population.affected.all())
+    reach = threshold + _DECISIVE if everyone else largest_llr(len(population.affected))
+    classes = _clipped(population.classes(level), reach)
+    atoms, apart = heavy_atoms(classes, _ATOMS << min(level, 4))
+    lattice = Lattice.around(classes, _POINTS << level)
+    before, after = lattice.before(classes, apart)
+    if not population.affected.any():
         after = before
     elif not everyone:
-        after, _ = lattice.sum(crowds, crowds.affected[crowds.cells.sensor].astype(float), apart)
+        after, _ = lattice.sum(classes, classes.affected[classes.cells.sensor].astype(float), apart)
     return Slot(
         Evidence(atoms.places, atoms.chances[0].copy(), lattice, before),
         Evidence(atoms.places, atoms.chances[1].copy(), lattice, after),
-        float(1 - census.strategy.quiet_before.mean()),
+        float(1 - population.strategy.quiet_before.mean()),
     )
 
 
-def _clipped(crowds: Crowds, reach: float) -> Crowds:
-    cells = crowds.cells
+def _clipped(classes: SensorClasses, reach: float) -> SensorClasses:
+    cells = classes.cells
     llr = np.clip(cells.llr, -reach, reach)
     width = np.minimum(cells.width, 2 * (reach - np.abs(llr)))
-    return crowds._replace(cells=cells._replace(llr=llr, width=width))
+    return classes._replace(cells=cells._replace(llr=llr, width=width))

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from testbed.analysis.exact.crowds import Crowds
+from testbed.analysis.exact.sensor_classes import SensorClasses
 from testbed.core.arrays import Floats, Ints, Mask
 from testbed.core.compiled import compiled
 
@@ -23,10 +23,10 @@ class Lattice:
     size: int
 
     @classmethod
-    def around(cls, crowds: Crowds, size: int) -> Self:
-        cells = crowds.cells
-        low = -_chernoff_bound(crowds, cells.width / 2 - cells.llr, cells.before)
-        high = _chernoff_bound(crowds, cells.llr + cells.width / 2, cells.after)
+    def around(cls, classes: SensorClasses, size: int) -> Self:
+        cells = classes.cells
+        low = -_chernoff_bound(classes, cells.width / 2 - cells.llr, cells.before)
+        high = _chernoff_bound(classes, cells.llr + cells.width / 2, cells.after)
         margin = size // 64
         step = (high - low) / (size - 2 * margin)
         return cls(math.floor(low / step) - margin, step, size)
@@ -35,7 +35,7 @@ class Lattice:
     def points(self) -> Floats:
         return self.step * (self.first + np.arange(self.size, dtype=float))
 
-    def before(self, crowds: Crowds, apart: Mask) -> tuple[Floats, Floats]:
+    def before(self, classes: SensorClasses, apart: Mask) -> tuple[Floats, Floats]:
         """The law of the sum when nothing changes, and when every sensor does.
 
         A transform's rounding is relative to the peak, and a false alarm needs the far tail. So each point
@@ -43,37 +43,37 @@ class Lattice:
         """
         points, (unchanged, _), (changed, _) = (
             self.points,
-            self.sum(crowds, 0, apart),
-            self.sum(crowds, 1, apart),
+            self.sum(classes, 0, apart),
+            self.sum(classes, 1, apart),
         )
         law = np.where(points > 0, changed * np.exp(-np.abs(points)), unchanged)
-        overlap = np.bincount(crowds.cells.sensor, np.sqrt(crowds.cells.before * crowds.cells.after))
-        if np.log(np.maximum(overlap, 1e-300)) @ crowds.counts < -8:  # the two laws hardly meet
-            halfway, log_scale = self.sum(crowds, 0.5, apart)
+        overlap = np.bincount(classes.cells.sensor, np.sqrt(classes.cells.before * classes.cells.after))
+        if np.log(np.maximum(overlap, 1e-300)) @ classes.counts < -8:  # the two laws hardly meet
+            halfway, log_scale = self.sum(classes, 0.5, apart)
             between = np.abs(points) < -2 * log_scale
             law[between] = halfway[between] * np.exp(log_scale - points[between] / 2)
         return law, changed
 
-    def sum(self, crowds: Crowds, tilt: float | Floats, apart: Mask) -> tuple[Floats, float]:
+    def sum(self, classes: SensorClasses, tilt: float | Floats, apart: Mask) -> tuple[Floats, float]:
         """The law of the sum under f0^(1 − tilt) · f1^tilt, and the logarithm of that measure's total.
 
         It leaves out the outcomes in which every sensor falls in a cell that is set `apart`.
         """
-        sensor, llr, width, before, after = crowds.cells
+        sensor, llr, width, before, after = classes.cells
         mass = before ** (1 - tilt) * after**tilt / (1 + tilt * (1 - tilt) * width**2 / 24)
         totals = np.maximum(np.bincount(sensor, mass), 1e-300)
         centre = llr + (tilt - 0.5) * width * np.minimum(width / 12, 0.5)
         cells = np.array([centre / self.step, width / self.step, mass / totals[sensor]])
-        spectrum = self._product(cells, sensor, crowds.counts)
-        noise = 1e-15 * math.sqrt(crowds.counts.sum()) * np.abs(spectrum).mean()
+        spectrum = self._product(cells, sensor, classes.counts)
+        noise = 1e-15 * math.sqrt(classes.counts.sum()) * np.abs(spectrum).mean()
         if apart.any():
-            spectrum -= self._product(cells[:, apart], sensor[apart], crowds.counts)
+            spectrum -= self._product(cells[:, apart], sensor[apart], classes.counts)
         law = np.roll(np.fft.irfft(spectrum, self.size), -self.first)
-        return np.where(np.abs(law) > noise, law, 0.0), float(np.log(totals) @ crowds.counts)
+        return np.where(np.abs(law) > noise, law, 0.0), float(np.log(totals) @ classes.counts)
 
-    def _product(self, cells: Floats, crowd: Ints, counts: Ints) -> NDArray[np.complex128]:
-        order = np.argsort(crowd, kind="stable")
-        bounds = np.searchsorted(crowd[order], np.arange(len(counts) + 1))
+    def _product(self, cells: Floats, class_of: Ints, counts: Ints) -> NDArray[np.complex128]:
+        order = np.argsort(class_of, kind="stable")
+        bounds = np.searchsorted(class_of[order], np.arange(len(counts) + 1))
         product = np.ones(self.size // 2 + 1, complex)
         alive = len(product)
         for count, start, stop in zip(counts.tolist(), bounds[:-1], bounds[1:], strict=True):
@@ -86,18 +86,20 @@ class Lattice:
         return product
 
 
-def _chernoff_bound(crowds: Crowds, values: Floats, chances: Floats) -> float:
+def _chernoff_bound(classes: SensorClasses, values: Floats, chances: Floats) -> float:
     """A level that the sum of the sensors' values all but never exceeds."""
     matters = chances > 1e-18
-    crowd, values, chances = crowds.cells.sensor[matters], values[matters], chances[matters]
-    top = np.full(len(crowds.counts), -np.inf)
-    np.maximum.at(top, crowd, values)
-    means = np.bincount(crowd, chances * values).astype(float)
-    spread = math.sqrt(np.bincount(crowd, chances * (values - means[crowd]) ** 2) @ crowds.counts)
-    bound = float(top @ crowds.counts)
+    class_of, values, chances = classes.cells.sensor[matters], values[matters], chances[matters]
+    top = np.full(len(classes.counts), -np.inf)
+    np.maximum.at(top, class_of, values)
+    means = np.bincount(class_of, chances * values).astype(float)
+    spread = math.sqrt(np.bincount(class_of, chances * (values - means[class_of]) ** 2) @ classes.counts)
+    bound = float(top @ classes.counts)
     for rate in 8 / max(spread, 1e-9 * abs(bound), 1e-300) / 3.0 ** np.arange(7):
-        moments = np.log(np.bincount(crowd, chances * np.exp(rate * (values - top[crowd])))) + rate * top
-        bound = min(bound, float(moments @ crowds.counts + _LOG_ODDS_OUTSIDE) / rate)
+        moments = (
+            np.log(np.bincount(class_of, chances * np.exp(rate * (values - top[class_of])))) + rate * top
+        )
+        bound = min(bound, float(moments @ classes.counts + _LOG_ODDS_OUTSIDE) / rate)
     return bound
 
 

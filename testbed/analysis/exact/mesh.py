@@ -16,7 +16,7 @@ _HEAVIEST_ATOMS = 48
 
 
 @dataclass(frozen=True)
-class Rungs:
+class LadderLevels:
     """The numbers of a ladder that the fusion center uses."""
 
     threshold: float
@@ -54,10 +54,10 @@ class Mesh:
         return weights / np.maximum(stencils, 1)[:, None]
 
 
-def fit_mesh(rungs: Rungs, slots: Sequence[Slot], level: int) -> Mesh:
+def fit_mesh(ladder: LadderLevels, slots: Sequence[Slot], level: int) -> Mesh:
     """Pieces between the jumps, divided most finely within a slot's reach of 0, a level or the threshold."""
-    gap, bounds = rungs.gap, np.array([0.0, *rungs.levels[::-1], rungs.threshold])
-    cuts = np.sort(np.append(bounds, _jumps(rungs, slots, level)))
+    gap, bounds = ladder.gap, np.array([0.0, *ladder.levels[::-1], ladder.threshold])
+    cuts = np.sort(np.append(bounds, _jumps(ladder, slots, level)))
     cuts = cuts[np.diff(cuts, append=np.inf) > 3 * gap]
     starts, stops = np.append(0.0, cuts[1:-1] + gap), cuts[1:] - gap
     places, ranks = _grading(bounds, np.array([slot.before.spread for slot in slots[::-1]]))
@@ -84,20 +84,20 @@ def _grading(bounds: Floats, spreads: Floats) -> tuple[Floats, Floats]:
     return places, ranks * min(_MOST_COARSE_NODES / ranks[-1], 1)
 
 
-def _jumps(rungs: Rungs, slots: Sequence[Slot], level: int) -> Floats:
+def _jumps(ladder: LadderLevels, slots: Sequence[Slot], level: int) -> Floats:
     """The values from which a run of atoms most probably lands exactly on a level or the threshold."""
     steps = [_heaviest(slot) for slot in slots]
     most, least = _JUMPS << level, 0.02 / 5**level
-    bounds = np.append(rungs.levels, rungs.threshold)
-    found = [_lead_to(np.zeros(1), np.ones(1), steps, rungs)]  # the floor at 0 makes only a kink
+    bounds = np.append(ladder.levels, ladder.threshold)
+    found = [_lead_to(np.zeros(1), np.ones(1), steps, ladder)]  # the floor at 0 makes only a kink
     front = bounds, np.ones(len(bounds))
     for _ in range(most // 2):
-        front = _strongest(*_lead_to(*front, steps, rungs), most, least)
+        front = _strongest(*_lead_to(*front, steps, ladder), most, least)
         if not len(front[0]):
             break
         found.append(front)
     places, weights = merge(*map(np.concatenate, zip(*found, strict=True)))
-    clear = np.abs(places[:, None] - np.append(bounds, 0)).min(axis=1) > 4 * rungs.gap
+    clear = np.abs(places[:, None] - np.append(bounds, 0)).min(axis=1) > 4 * ladder.gap
     return _strongest(places[clear], weights[clear], most, least)[0]
 
 
@@ -111,14 +111,14 @@ def _heaviest(slot: Slot) -> tuple[Floats, Floats]:
 
 
 def _lead_to(
-    targets: Floats, weights: Floats, steps: Sequence[tuple[Floats, Floats]], rungs: Rungs
+    targets: Floats, weights: Floats, steps: Sequence[tuple[Floats, Floats]], ladder: LadderLevels
 ) -> tuple[Floats, Floats]:
     origins, strengths = [], []
     for index, (places, chances) in enumerate(steps):
         origin = targets[:, None] - places
-        valid = (origin > 0) & (origin < rungs.threshold) & (rungs.index(origin) == index)
-        if rungs.resets and index:
-            valid &= targets[:, None] <= rungs.levels[0]
+        valid = (origin > 0) & (origin < ladder.threshold) & (ladder.index(origin) == index)
+        if ladder.resets and index:
+            valid &= targets[:, None] <= ladder.levels[0]
         origins.append(origin[valid])
         strengths.append((weights[:, None] * chances)[valid])
     return merge(np.concatenate(origins), np.concatenate(strengths))

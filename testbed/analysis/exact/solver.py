@@ -1,4 +1,17 @@
-"""Solving a network's chain on finer and finer meshes, until its figures stop moving."""
+"""Exact figures for a plain ladder.
+
+Theory of operation. Its sensors remember nothing and the strategy depends on the statistic alone, so the
+statistic is a Markov chain on [0, threshold), and the figures are that chain's mean times and averages.
+
+1. `sensor_classes` pools like sensors, and `evidence` works out the law of one slot's summed evidence under
+   each strategy, before and after the change. `lattice` holds its continuous part and `atoms` its jumps.
+2. `mesh` places nodes along the statistic, with a break wherever a figure can jump.
+3. `transitions` gives the chance of going from each node to each other, or to an alarm.
+4. `chain` solves the linear systems for the mean times.
+
+This module repeats those steps on finer and finer meshes until the figures stop moving, and reports their
+last movement as the error.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,15 +19,13 @@ from dataclasses import replace
 import numpy as np
 
 from testbed.analysis.exact.chain import LONGEST, Chain
-from testbed.analysis.exact.crowds import Census
 from testbed.analysis.exact.evidence import Evidence, Slot, one_slot
-from testbed.analysis.exact.mesh import Mesh, Rungs, fit_mesh
+from testbed.analysis.exact.mesh import LadderLevels, Mesh, fit_mesh
+from testbed.analysis.exact.sensor_classes import Population
 from testbed.analysis.exact.transitions import transitions
-from testbed.analysis.figures import Evaluation
+from testbed.analysis.metrics import Evaluation
 from testbed.core.arrays import Floats
 from testbed.core.network import Network
-from testbed.core.schemes import BUILT_IN
-from testbed.core.schemes.ladder import Ladder
 from testbed.errors import InputError, RunError
 
 AIM = 1e-4
@@ -33,9 +44,7 @@ _NAMES = ("arlfa", "delay", "steady_state_delay", "send_rate", "feedback_rate", 
 def obstacle(network: Network) -> str | None:
     """Why the exact model does not apply, if it does not."""
     scheme = network.scheme
-    if not isinstance(scheme, Ladder) or type(scheme).__module__ not in {
-        s.__module__ for s in BUILT_IN.values()
-    }:
+    if not scheme.plain_ladder:
         return f"the statistic of {scheme.name!r} is not a single Markov chain that the solver knows"
     if network.link and (features := network.link.beyond_independent_loss):
         return f"the link has {features}, and the solver covers only independent loss"
@@ -50,47 +59,47 @@ def solve(network: Network, horizon: int | None = None) -> Evaluation:
     """The network's figures, and the chance of a false alarm within `horizon` slots if that is given."""
     if reason := obstacle(network):
         raise InputError(f"There is no exact solution: {reason}. Simulate it instead.")
-    rungs, censuses = rungs_of(network), censuses_of(network)
+    ladder, populations = levels_of(network), populations_of(network)
     history: list[Floats] = []
     for level in range(_FINEST_LEVEL + 1):
-        finer = [one_slot(census, rungs.threshold, level) for census in censuses]
-        mesh = fit_mesh(rungs, finer, level)
+        finer = [one_slot(population, ladder.threshold, level) for population in populations]
+        mesh = fit_mesh(ladder, finer, level)
         if level > 2 and len(mesh.nodes) > _MOST_NODES:
             break
         slots = finer
-        history.append(chain_figures(rungs, slots, mesh, horizon))
+        history.append(chain_figures(ladder, slots, mesh, horizon))
         aim = CONVERGED if history[-1][0] > _ASTRONOMICAL else AIM
         if level >= 2 + _has_heavy_atoms(slots) and not _unsettled(history[-1], _errors(history, slots), aim):
             break
     if not np.isfinite(history[-3:]).all():
         raise RunError("The exact solver broke down on this network. Simulate it instead.")
     figures, errors = history[-1], _errors(history, slots)
-    ties = _effect_of_ties(rungs, slots, min(len(history) - 1, 3), horizon)
+    ties = _effect_of_ties(ladder, slots, min(len(history) - 1, 3), horizon)
     return _evaluation(network, horizon, figures, errors + ties, _unsettled(figures, ties, CONVERGED))
 
 
 def rough_figures(network: Network) -> Floats:
     """`chain_figures` on one middling mesh, with no error estimate."""
-    rungs = rungs_of(network)
-    slots = [one_slot(census, rungs.threshold, 1) for census in censuses_of(network)]
-    return chain_figures(rungs, slots, fit_mesh(rungs, slots, 3))
+    ladder = levels_of(network)
+    slots = [one_slot(population, ladder.threshold, 1) for population in populations_of(network)]
+    return chain_figures(ladder, slots, fit_mesh(ladder, slots, 3))
 
 
-def rungs_of(network: Network) -> Rungs:
-    assert isinstance(network.scheme, Ladder)
-    return Rungs(network.threshold, network.scheme.levels, network.scheme.resets)
+def levels_of(network: Network) -> LadderLevels:
+    return LadderLevels(network.threshold, network.ladder.levels, network.ladder.resets)
 
 
-def censuses_of(network: Network) -> list[Census]:
-    assert isinstance(network.scheme, Ladder)
-    return [Census(network.sensors, network.affected, strategy) for strategy in network.scheme.table]
+def populations_of(network: Network) -> list[Population]:
+    return [Population(network.sensors, network.affected, strategy) for strategy in network.ladder.table]
 
 
-def chain_figures(rungs: Rungs, slots: Sequence[Slot], mesh: Mesh, horizon: int | None = None) -> Floats:
+def chain_figures(
+    ladder: LadderLevels, slots: Sequence[Slot], mesh: Mesh, horizon: int | None = None
+) -> Floats:
     """The figures on one mesh, in the order of `_NAMES`."""
-    index = rungs.index(mesh.nodes)
-    before = chain_before(rungs, slots, mesh)
-    delays = chain_after(rungs, slots, mesh).mean_times()
+    index = ladder.index(mesh.nodes)
+    before = chain_before(ladder, slots, mesh)
+    delays = chain_after(ladder, slots, mesh).mean_times()
     return np.array(
         [
             before.mean_time,
@@ -103,24 +112,24 @@ def chain_figures(rungs: Rungs, slots: Sequence[Slot], mesh: Mesh, horizon: int 
     )
 
 
-def chain_before(rungs: Rungs, slots: Sequence[Slot], mesh: Mesh) -> Chain:
+def chain_before(ladder: LadderLevels, slots: Sequence[Slot], mesh: Mesh) -> Chain:
     """The chain while nothing changes."""
-    return _chain(rungs, [slot.before for slot in slots], mesh)
+    return _chain(ladder, [slot.before for slot in slots], mesh)
 
 
-def chain_after(rungs: Rungs, slots: Sequence[Slot], mesh: Mesh) -> Chain:
-    return _chain(rungs, [slot.after for slot in slots], mesh)
+def chain_after(ladder: LadderLevels, slots: Sequence[Slot], mesh: Mesh) -> Chain:
+    return _chain(ladder, [slot.after for slot in slots], mesh)
 
 
-def _chain(rungs: Rungs, evidence: Sequence[Evidence], mesh: Mesh) -> Chain:
-    index = rungs.index(mesh.nodes)
+def _chain(ladder: LadderLevels, evidence: Sequence[Evidence], mesh: Mesh) -> Chain:
+    index = ladder.index(mesh.nodes)
     rows = np.concatenate(
         [
-            transitions(evidence[n], mesh.nodes[index == n], mesh, rungs.threshold)
+            transitions(evidence[n], mesh.nodes[index == n], mesh, ladder.threshold)
             for n in range(len(evidence))
         ][::-1]
     )
-    if rungs.resets:
+    if ladder.resets:
         top = np.count_nonzero(index)
         rows[:top, top] = rows[:top, top:].sum(axis=1)
         rows[:top, top + 1 :] = 0
@@ -145,16 +154,16 @@ def _unsettled(figures: Floats, errors: Floats, tolerance: float) -> list[str]:
     return [name for name, bad in zip(_NAMES, errors > tolerance * scales, strict=True) if bad]
 
 
-def _effect_of_ties(rungs: Rungs, slots: Sequence[Slot], level: int, horizon: int | None) -> Floats:
+def _effect_of_ties(ladder: LadderLevels, slots: Sequence[Slot], level: int, horizon: int | None) -> Floats:
     """How far the figures jump if the statistic can land exactly on a level or the threshold."""
     if not _has_heavy_atoms(slots):
         return np.zeros(len(_NAMES))
     sides = []
-    for nudge in (-20 * rungs.gap, 20 * rungs.gap):
+    for nudge in (-20 * ladder.gap, 20 * ladder.gap):
         nudged = replace(
-            rungs,
-            threshold=rungs.threshold + 2 * nudge,
-            levels=np.maximum(rungs.levels + nudge, rungs.levels / 2),
+            ladder,
+            threshold=ladder.threshold + 2 * nudge,
+            levels=np.maximum(ladder.levels + nudge, ladder.levels / 2),
         )
         sides.append(chain_figures(nudged, slots, fit_mesh(nudged, slots, level), horizon))
     return np.asarray(np.abs(sides[1] - sides[0]))

@@ -1,13 +1,13 @@
 """Trials that advance together, slot by slot, until each has raised its alarm."""
 
 import time
+from collections.abc import Callable
 
 import numpy as np
 
 from testbed.analysis.simulation.tally import Tally
 from testbed.core.arrays import Floats, Ints
-from testbed.core.bank import SensorBank
-from testbed.core.center import FusionCenter
+from testbed.core.copies import Copies
 from testbed.core.network import Network
 from testbed.core.scheme import Memory
 
@@ -15,15 +15,22 @@ _IDLE_SHARE = 1 / 8
 """Finished copies run on unheeded until they are this share of the batch, as dropping them takes time."""
 
 
-class Batch:
+Rows = Callable[[int], Floats]
+"""Gives the next slot's readings for this many copies."""
+
+
+class Batch(Copies):
     """A trial leaves a mark, which holds its slot, statistic and counts, when it ends.
 
     With `peaks` it also leaves one at every new height of its statistic. That is where it would have
     ended under a lower threshold.
     """
 
-    def __init__(self, network: Network, trials: Ints, max_slots: int, peaks: bool) -> None:
-        self.bank, self.center = SensorBank(network, trials=trials), FusionCenter(network, trials)
+    def __init__(
+        self, network: Network, trials: Ints, max_slots: int, peaks: bool, readings: Rows | None = None
+    ) -> None:
+        super().__init__(network, trials)
+        self.readings = readings
         self.tally = Tally(network, trials.size)
         self.trials, self.max_slots, self.slot = trials, max_slots, 0
         self.running = trials.size
@@ -33,13 +40,11 @@ class Batch:
     def advance(self, seconds: float) -> list[Memory]:
         """Go on for about this long, and give the marks left meanwhile."""
         _keep_freed_memory()
-        bank, center, marks = self.bank, self.center, []
+        marks = []
         deadline = time.monotonic() + seconds
         while self.running:
             self.slot = slot = self.slot + 1
-            sent = bank.sense(slot)
-            _, outcome = center.close(slot, sent)
-            bank.hear(slot, outcome.feedback)
+            sent, _, outcome = self.step(slot, self.readings(self.trials.size) if self.readings else None)
             self.tally.record(slot, sent.packets, outcome.feedback)
             due = outcome.statistic >= self._bar if slot < self.max_slots else ~np.isnan(self._bar)
             if (copies := due.nonzero()[0]).size:

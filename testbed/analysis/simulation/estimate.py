@@ -6,13 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from testbed.analysis.figures import Evaluation
+from testbed.analysis.metrics import Estimate, Evaluation, chance
 from testbed.analysis.simulation.effort import Effort, Plan, plan, thinned
-from testbed.analysis.simulation.means import Estimate, chance
 from testbed.analysis.simulation.trials import Trials, run_trials
 from testbed.analysis.workers import LOCAL, Workers
 from testbed.core.network import Network
-from testbed.core.schemes.ladder import Ladder
 from testbed.progress import progress_bar
 
 _SETTLING_DELAYS = 4
@@ -161,6 +159,8 @@ class _Findings:
 def _fresh_start_is_worst(network: Network) -> bool:
     """Known to hold for plain CuSum on any censored readings, and for the paper's rule."""
     scheme, link = network.scheme, network.link
-    if not isinstance(scheme, Ladder) or (link and link.beyond_independent_loss):
+    if not scheme.plain_ladder or (link and link.beyond_independent_loss):
         return False
-    return scheme.strategies == 1 or bool(scheme.strategies == 2 and scheme.resets and network.affected.all())
+    return scheme.strategies == 1 or bool(
+        scheme.strategies == 2 and network.ladder.resets and network.affected.all()
+    )

@@ -3,12 +3,12 @@
 import numpy as np
 
 from testbed.core.arrays import Ints, Mask
-from testbed.core.bank import SensorBank
-from testbed.core.downlink import Feedback
-from testbed.core.memory import Stateful, allot
 from testbed.core.network import Network
+from testbed.core.radio.downlink import Feedback
 from testbed.core.scheme import Memory, Packets
-from testbed.network.sizes import address_bytes, backlog_bytes, body_bytes, update_bytes
+from testbed.core.sensors import SensorBank
+from testbed.core.state import Stateful, allot
+from testbed.wire.sizes import address_bytes, backlog_bytes, body_bytes, update_bytes
 
 _MOST_UNPRICED = 2**14
 

@@ -1,6 +1,5 @@
 """Running independent trials, and the figures that they give."""
 
-from bisect import bisect_left
 from collections import deque
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -9,12 +8,12 @@ from math import ceil, inf
 
 import numpy as np
 
-from testbed.analysis.simulation.batch import Batch
-from testbed.analysis.simulation.means import Estimate, mean, ratio
+from testbed.analysis.metrics import Estimate, mean, ratio
+from testbed.analysis.simulation.batch import Batch, Rows
 from testbed.analysis.workers import LOCAL, Workers
 from testbed.core.arrays import Floats, Ints, Mask
-from testbed.core.energy import Activity
 from testbed.core.network import Network
+from testbed.core.radio.energy import Activity
 from testbed.core.scheme import Memory
 from testbed.progress import Report
 
@@ -124,12 +123,6 @@ class Trials:
         """The heights at which some trial's end moves, rising. Between two, all thresholds act alike."""
         return np.union1d(0.0, self.marks["statistic"].clip(0, self.network.threshold))
 
-    def threshold_for(self, arlfa: float) -> float | None:
-        """The middle of the lowest step of thresholds with at least this ARLFA; None if none has."""
-        middles = (self.peaks[:-1] + self.peaks[1:]) / 2
-        step = bisect_left(middles, arlfa, key=lambda threshold: self.at(threshold).arlfa().value)
-        return float(middles[step]) if step < middles.size else None
-
 
 def run_trials(
     network: Network,
@@ -140,14 +133,17 @@ def run_trials(
     peaks: bool = False,
     workers: Workers = LOCAL,
     report: Report = lambda _: None,
+    readings: Rows | None = None,
 ) -> Trials:
     """Run the trials with these numbers, cutting them short after slot `max_slots`.
 
     The seed and its number fix a trial, whoever runs it and with which others. Trial 0 is `testbed run`.
-    `report` is told how many have ended.
+    `report` is told how many have ended. `readings` stands in for the simulated ones.
     """
     network = replace(network, change_slot=change_slot)
     jobs: deque[Batch | range] = deque(_split(numbers, network.size, workers.count))
+    if readings:  # they come from one source, which cannot be split
+        jobs = deque([Batch(network, np.array(numbers), max_slots, peaks, readings)])
     marks: list[Memory] = []
     ended = 0
     for leg in workers.map(partial(_run_leg, network, max_slots, peaks, _LEG_SECONDS), jobs):
@@ -180,7 +176,7 @@ def _run_leg(network: Network, max_slots: int, peaks: bool, seconds: float, job:
     if isinstance(job, range):
         batch = Batch(network, np.arange(job.start, job.stop, job.step), max_slots, peaks)
     else:
-        batch = deepcopy(job)  # Ray hands arrays over read-only
+        batch = job if job.readings else deepcopy(job)  # Ray hands arrays over read-only
     before = batch.running
     marks = batch.advance(seconds)
     return _Leg([_join(marks)] if marks else [], before - batch.running, batch if batch.running else None)

@@ -1,14 +1,19 @@
 """A sweep's folder: what was asked, and a log of the points that are done."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
 from testbed.errors import InputError
-from testbed.report.provenance import versions
+from testbed.results.files import versions
+from testbed.scenario.model import kind_of
+from testbed.scenario.origin import Origin
 from testbed.storage import write_text, writing
 
-VERSION = 1
+VERSION = 2
+"""Version 1 has no `origin`, and gives a law defined in Python by its memory address."""
+_ADDRESS = re.compile(r"<(?:[\w.<>]+\.)?(\w+) object at 0x[0-9a-fA-F]+>")
 
 Row = dict[str, Any]
 
@@ -16,20 +21,27 @@ Row = dict[str, Any]
 class SweepFolder:
     """A point is one appended line, so a sweep can be killed at any moment and lose only what was running."""
 
-    def __init__(self, path: Path, question: dict[str, Any]) -> None:
-        """`question` is all that the rows depend on. A folder that answers another one is refused."""
+    def __init__(self, path: Path, question: dict[str, Any], origin: Origin) -> None:
+        """`question` and `origin` are all that the rows depend on. A folder that holds others is refused."""
         self.path = path
         self._log = path / "sweep.jsonl"
-        question = json.loads(json.dumps(question, default=repr))
+        question = json.loads(json.dumps(question, default=kind_of))
         with writing(path):
             if (path / "sweep.json").exists():
-                self._check(question)
+                stored = self._check(question, origin)
             elif self._log.exists():
                 raise InputError(
                     f"{path}: it holds a sweep's log without its sweep.json. Choose a new --out."
                 )
             else:
-                stored = {"version": VERSION, **question, "versions": versions()}
+                stored = {"versions": versions()}
+            if stored.get("origin") != str(origin):
+                stored = {
+                    "version": VERSION,
+                    **question,
+                    "origin": str(origin),
+                    "versions": stored.get("versions"),
+                }
                 write_text(path / "sweep.json", json.dumps(stored, indent=1) + "\n")
 
     def done(self) -> dict[int, Row]:
@@ -52,9 +64,10 @@ class SweepFolder:
         with writing(self._log), self._log.open("a", encoding="utf-8") as log:
             log.write(json.dumps({"point": point, "figures": figures}) + "\n")
 
-    def _check(self, question: dict[str, Any]) -> None:
+    def _check(self, question: dict[str, Any], origin: Origin) -> dict[str, Any]:
         try:
-            stored = json.loads((self.path / "sweep.json").read_bytes())
+            text = (self.path / "sweep.json").read_text(encoding="utf-8")
+            stored: dict[str, Any] = json.loads(_ADDRESS.sub(r"\1", text))
             newer = stored["version"] > VERSION
         except (ValueError, LookupError, TypeError, RecursionError):
             raise InputError(f"{self.path}: its sweep.json is not a sweep's. Choose a new --out.") from None
@@ -65,6 +78,9 @@ class SweepFolder:
                 f"{self.path}: it holds a sweep with a different {' and '.join(other)}. "
                 "Choose a new --out, or repeat that sweep's own command to finish it."
             )
+        if cause := origin.differs(Origin.parse(stored.get("origin")), self.path):
+            raise InputError(f"{self.path}: its sweep cannot go on, as {cause}. Choose a new --out.")
+        return stored
 
 
 def _canonical(value: object) -> str:

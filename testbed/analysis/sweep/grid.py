@@ -1,6 +1,5 @@
 """The keys that a sweep varies, their values, and the scenario at each point."""
 
-import inspect
 import json
 import re
 import tomllib
@@ -12,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from testbed.core.scheme import keys_of
 from testbed.core.schemes import BUILT_IN
 from testbed.errors import InputError, ScenarioError, suggest
+from testbed.plugins.registry import find_scheme
 from testbed.scenario.groups import Group
 from testbed.scenario.model import Scenario, blaming, source_of
-from testbed.scenario.plugins import find_scheme
 
 MAX_POINTS = 100_000
 _LONGEST_KEY = 300
@@ -117,8 +117,8 @@ def scenario_at(scenario: Scenario, point: Point) -> Scenario:
 
 def _keys_of_other_schemes(name: str) -> set[str]:
     """A sweep over schemes has one [detector] table for all, and each takes what applies to it."""
-    known = {key for scheme in BUILT_IN.values() for key in inspect.signature(scheme).parameters}
-    return known - {"threshold", *inspect.signature(find_scheme(name)).parameters}
+    known = {key for scheme in BUILT_IN.values() for key in keys_of(scheme)}
+    return known - {"threshold", *keys_of(find_scheme(name))}
 
 
 def _with(table: Any, path: str, value: Any, key: str) -> Any:

@@ -1,5 +1,6 @@
 """Evaluating the points of a grid that are not done yet."""
 
+import json
 from collections import deque
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -10,10 +11,11 @@ from testbed.analysis.evaluation import Request, evaluate_network
 from testbed.analysis.sweep.folder import Row, SweepFolder
 from testbed.analysis.sweep.grid import Grid, Point, points_of, scenario_at
 from testbed.analysis.workers import Workers
-from testbed.errors import InputError, TestbedError
+from testbed.errors import InputError, TestbedError, spoken
 from testbed.progress import progress_bar
 from testbed.scenario.build import build_network
 from testbed.scenario.model import Scenario
+from testbed.scenario.origin import Origin
 
 
 @dataclass(frozen=True)
@@ -39,14 +41,14 @@ def run_sweep(
     points = points_of(grid)
     _require_one_good(scenario, points)
     question = {"scenario": scenario.to_dict(), "grid": list(grid.items())} | asdict(request)
-    folder = SweepFolder(out, question) if out else None
+    folder = SweepFolder(out, question, _origin(scenario, grid)) if out else None
     done = folder.done() if folder else {}
     jobs = deque((number, point) for number, point in enumerate(points) if number not in done)
     resumed, interrupted = len(points) - len(jobs), False
     try:
         with progress_bar("points", len(points), progress) as report:
             for number, figures in workers.map(partial(_evaluate, scenario, request), jobs):
-                done[number] = figures
+                done[number] = {"problem": spoken(figures["problem"])} if "problem" in figures else figures
                 # A failure is tried again next time: its cause may have been outside the scenario.
                 if folder and "problem" not in figures:
                     folder.add(number, figures)
@@ -56,6 +58,15 @@ def run_sweep(
     rows = [point | done[number] for number, point in enumerate(points) if number in done]
     failed = sum("problem" in row for row in rows)
     return SweepResult(list(grid), rows, len(points), resumed, failed, interrupted)
+
+
+def _origin(scenario: Scenario, grid: Grid) -> Origin:
+    """The grid's values may hold laws and name schemes too."""
+    laws: list[object] = []
+    json.dumps(grid, default=laws.append)
+    tables = [table for table in grid.get("detector", ()) if isinstance(table, dict) and "scheme" in table]
+    schemes = [*grid.get("detector.scheme", ()), *(table["scheme"] for table in tables)]
+    return Origin.of(scenario, laws, map(str, schemes))
 
 
 def _require_one_good(scenario: Scenario, points: list[Point]) -> None:
@@ -76,4 +87,4 @@ def _evaluate(scenario: Scenario, request: Request, job: tuple[int, Point]) -> t
     try:
         return number, evaluate_network(build_network(scenario_at(scenario, point)), request).to_dict()
     except TestbedError as error:
-        return number, {"problem": str(error)}
+        return number, {"problem": error.message}

@@ -6,12 +6,12 @@ from typing import NoReturn
 import numpy as np
 
 from testbed.core.arrays import Floats, Ints, Mask
-from testbed.core.laws.cells import LARGEST_LLR
-from testbed.core.laws.families import Family, Group
-from testbed.core.laws.law import is_discrete, scipy_distribution
+from testbed.core.laws.censoring.cells import LARGEST_LLR
+from testbed.core.laws.censoring.shapes import Shapes
+from testbed.core.laws.families.grouping import Family, Group
+from testbed.core.laws.families.pair import Pair
 from testbed.core.laws.marginal import Marginal
-from testbed.core.laws.pair import Pair
-from testbed.core.laws.shapes import Shapes
+from testbed.core.laws.spec import is_discrete, scipy_distribution
 from testbed.errors import ScenarioError
 
 _INDISTINGUISHABLE = 1e-22
@@ -109,15 +109,15 @@ def _tails_converge(pair: Pair) -> Mask:
 
     scores = np.array([-6.0, 6.0, -7.6, 7.6])
     body = np.linspace(-5, 5, 40)  # misses the median, where a density may touch 0
-    verdicts = []
+    sendings = []
     for sign, law in ((1, pair.after), (-1, pair.before)):
         z = np.clip(law.quantiles(np.append(scores, body), pair.size), *pair.interior())
         llr: Floats = sign * pair.llr(z)
         weight = ndtr(-np.abs(scores))[:, None] * llr[:4]
         diverges = (weight[2:] > 0.95 * weight[:2]) & (weight[2:] > 1e-10)
         underflowed = (llr[2:4] >= LARGEST_LLR) & (weight[:2] < 1e-5)
-        verdicts.append(~(diverges & ~underflowed).any(axis=0) & ~(llr[4:] >= LARGEST_LLR).any(axis=0))
-    return np.array(verdicts)
+        sendings.append(~(diverges & ~underflowed).any(axis=0) & ~(llr[4:] >= LARGEST_LLR).any(axis=0))
+    return np.array(sendings)
 
 
 def _sums_converge(pair: Pair) -> Mask:

@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from testbed.core.arrays import Floats, Ints, Mask
-from testbed.core.distinct import distinct
-from testbed.core.laws.law import is_discrete, scipy_distribution
-from testbed.core.laws.roots import find_roots
+from testbed.core.arrays import Floats, Ints, Mask, distinct
+from testbed.core.laws.censoring.roots import find_roots
+from testbed.core.laws.spec import is_discrete, scipy_distribution
 
 
 @contextmanager

@@ -1,25 +1,32 @@
-"""The built-in schemes, one a file."""
+"""The built-in schemes, one a file. To add one, write its file and list its class here."""
+
+from importlib import import_module
 
 from testbed.core.scheme import Scheme
-from testbed.core.schemes.any_sensor import AnySensor
-from testbed.core.schemes.catch_up import CatchUp
-from testbed.core.schemes.censored import Censored
-from testbed.core.schemes.cusum import Cusum
-from testbed.core.schemes.cusum_ac import CusumAC
-from testbed.core.schemes.de_cusum import DECusum
-from testbed.core.schemes.level_triggered import LevelTriggered
-from testbed.core.schemes.local_cusum import LocalCusum
-from testbed.core.schemes.random import Random
 
-_SCHEMES: tuple[type[Scheme], ...] = (
-    CusumAC,
-    Cusum,
-    Random,
-    Censored,
-    LocalCusum,
-    DECusum,
-    LevelTriggered,
-    CatchUp,
-    AnySensor,
+_CLASSES = (
+    "cusum.Cusum",
+    "random.Random",
+    "censored.Censored",
+    "cusum_ac.CusumAC",
+    "local_cusum.LocalCusum",
+    "de_cusum.DECusum",
+    "level_triggered.LevelTriggered",
+    "catch_up.CatchUp",
+    "any_sensor.AnySensor",
 )
-BUILT_IN = {scheme.name: scheme for scheme in _SCHEMES}
+
+
+def _load(path: str) -> type[Scheme]:
+    module, name = path.split(".")
+    scheme: type[Scheme] = getattr(import_module(f"{__name__}.{module}"), name)
+    return scheme
+
+
+BUILT_IN = {scheme.name: scheme for scheme in map(_load, _CLASSES)}
+
+DEFAULT = "cusum-ac"
+FULL_RATE = "cusum"
+"""The yardstick: what `design` picks when there is no budget."""
+FITTED = "any-sensor"
+"""The scheme that `fit` writes."""

@@ -4,7 +4,7 @@ A summed statistic drowns such a change in the negative drift of the sensors tha
 fusion center keeps the CuSums apart and takes the largest. Sensors censor and listen as in CuSum-AC.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,8 @@ import numpy as np
 from testbed.core.arrays import Floats, Ints
 from testbed.core.compiled import compiled
 from testbed.core.laws import Laws, QuietReadings
-from testbed.core.mirror import equal_tails, mirrored
+from testbed.core.laws.censoring.strategy import Strategy
+from testbed.core.laws.two_sided import equal_tails, mirrored
 from testbed.core.scheme import (
     Decision,
     FusionRule,
@@ -24,8 +25,7 @@ from testbed.core.scheme import (
     SensorRule,
     Sensors,
 )
-from testbed.core.schemes.ladder import Censor, send_everything
-from testbed.core.strategy import Strategy
+from testbed.core.schemes.cusum_ac import Censor, send_everything
 from testbed.errors import ScenarioError
 
 _DRIVING = 0.5
@@ -41,7 +41,7 @@ class CensorReadings(Censor):
 
 
 @dataclass(frozen=True)
-class Largest(FusionRule):
+class MaxCusumRule(FusionRule):
     directions: Sequence[Laws]
     silence: Floats
     """What hearing nothing is worth, shaped (directions, strategies, sensors)."""
@@ -94,13 +94,23 @@ def _lead(cusums: Floats, ages: Ints) -> tuple[Floats, Ints, Floats]:
 
 
 class AnySensor(Scheme):
-    """`levels` holds (a_n, each sensor's ε_n), falling; without any, everything is sent.
+    """The largest of the sensors' CuSums.
 
-    With `both_ways`, each sensor is also watched for the opposite of f1, and sends its lowest and highest
-    readings. Otherwise it censors with ψ*.
+    Args:
+        levels: Pairs (a_n, each sensor's ε_n), falling, as in CuSum-AC. Without any, everything is sent.
+        both_ways: Also watch each sensor for the opposite of f1. It then sends its lowest and highest
+            readings, and otherwise censors with ψ*.
+
+    Example:
+        >>> import testbed
+        >>> detector = {"scheme": "any-sensor", "threshold": 7, "levels": [{"below": 3, "rate": 0.1}]}
+        >>> scenario = testbed.Scenario.load("paper").replace(detector=detector)
+        >>> testbed.run(scenario, runtime="local").alarms
+        [97]
     """
 
     name = "any-sensor"
+    most_earlier = 0
 
     def __init__(
         self, sensors: Sensors, levels: Sequence[tuple[float, Floats]] = (), both_ways: bool = True
@@ -122,13 +132,17 @@ class AnySensor(Scheme):
         table = [strategy.take(sensors.ids) for strategy in self._tables[0]]
         return CensorReadings(table) if self.both_ways else Censor(table)
 
-    def fusion_rule(self, sensors: Sensors) -> Largest:
+    def fusion_rule(self, sensors: Sensors) -> MaxCusumRule:
         silence = [[strategy.silence_llr(sensors.loss) for strategy in table] for table in self._tables]
-        return Largest(self.directions, np.array(silence), self.levels)
+        return MaxCusumRule(self.directions, np.array(silence), self.levels)
 
-    def quiet_readings(self, index: int) -> QuietReadings:
-        """Strategy `index` as a table, for a sensor that cannot compute ratios."""
-        strategy = self._tables[0][index]
+    def censoring_table(self, sensors: Sensors) -> Iterable[QuietReadings]:
+        return map(self._quiet_readings, self._tables[0])
+
+    def full_rate_twin(self, sensors: Sensors) -> Scheme:
+        return AnySensor(sensors, both_ways=self.both_ways)
+
+    def _quiet_readings(self, strategy: Strategy) -> QuietReadings:
         if not self.both_ways:
             return self.directions[0].quiet_readings(strategy)
         # Three pieces a sensor. A continuous law has only the middle one; counts have an end on each side.

@@ -5,11 +5,12 @@ The fusion center so runs plain CuSum on every stretch of readings that could le
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from math import log
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from testbed.core.arrays import Floats, Ints, Mask
+from testbed.core.arrays import Floats, Ints, Mask, to_digits
 from testbed.core.evidence import UNIT, to_units
 from testbed.core.scheme import (
     Decision,
@@ -19,15 +20,17 @@ from testbed.core.scheme import (
     Packets,
     Reception,
     Scheme,
+    SearchSpace,
     SensorRule,
     Sensors,
+    longest_backlog,
 )
-from testbed.core.schemes.keys import count, positive
+from testbed.core.schemes.keys import count, local_level_space, positive
 
 AWAKE, QUIET = 0, 1
-MAX_BACKLOG = 1024
-MAX_READINGS_HELD = 2**26
-"""By all the sensors of a network together."""
+_LONGEST_CHOSEN_BACKLOG = 128
+_QUIET_BELOW = (0.33, 0.2, 0.5)
+"""The values that a design tries for `quiet_below`, in units of ln ARLFA."""
 
 
 def _shifted(window: Floats, newest: ArrayLike) -> Floats:
@@ -68,7 +71,7 @@ class HoldBack(SensorRule):
 
 
 @dataclass(frozen=True)
-class Recount(FusionRule):
+class BacklogCusumRule(FusionRule):
     """CuSum, run again over the last `backlog` slots whenever readings come in.
 
     `window` holds those slots' evidence, NaN for a slot that nobody has reported, and `base` is the CuSum
@@ -126,7 +129,20 @@ def _cusum_after(base: Floats, window: Floats) -> Floats:
 
 
 class CatchUp(Scheme):
-    """A call comes at `send_above` (b), quiet returns under `quiet_below` (a_1), and `backlog` is L."""
+    """CuSum on every stretch of readings that could lead to an alarm, and silence between those.
+
+    Args:
+        send_above: A quiet sensor calls in when its own CuSum reaches this (b).
+        quiet_below: The fusion center restores quiet when its statistic is under this (a_1).
+        backlog: The most readings in one packet, the current one included (L).
+
+    Example:
+        >>> import testbed
+        >>> detector = dict(scheme="catch-up", threshold=7.2, send_above=2.4, quiet_below=3, backlog=16)
+        >>> scenario = testbed.Scenario.load("paper").replace(detector=detector)
+        >>> testbed.run(scenario, runtime="local").alarms
+        [83]
+    """
 
     name = "catch-up"
     strategies = 2
@@ -136,13 +152,20 @@ class CatchUp(Scheme):
         self.send_above = positive("send_above", send_above)
         self.quiet_below = positive("quiet_below", quiet_below)
         self.backlog = count("backlog", backlog, longest_backlog(sensors.network_size))
+        self.most_earlier = self.backlog - 1
 
     def sensor_rule(self, sensors: Sensors) -> SensorRule:
         return HoldBack(self.send_above, self.backlog, sensors.network_size)
 
     def fusion_rule(self, sensors: Sensors) -> FusionRule:
-        return Recount(self.quiet_below, self.backlog)
+        return BacklogCusumRule(self.quiet_below, self.backlog)
 
-
-def longest_backlog(network_size: int) -> int:
-    return min(MAX_BACKLOG, MAX_READINGS_HELD // network_size)
+    @classmethod
+    def search_space(cls, sensors: Sensors, arlfa: float) -> SearchSpace:
+        # Beyond two thirds of the climb to the threshold, more backlog costs bytes and gains little.
+        climb = max(round(2 / 3 * log(arlfa) / sensors.laws.divergences()[0].sum()), 4)
+        return local_level_space(
+            sensors,
+            defaults={"backlog": min(climb, _LONGEST_CHOSEN_BACKLOG, longest_backlog(sensors.network_size))},
+            variants=[{"quiet_below": to_digits(share * log(arlfa), 2)} for share in _QUIET_BELOW],
+        )

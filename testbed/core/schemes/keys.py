@@ -1,7 +1,11 @@
-"""Checks on the [detector] keys that belong to one scheme alone."""
+"""The [detector] keys that belong to one scheme alone: their checks, and where a design looks for them."""
+
+from math import sqrt
+from typing import Any
 
 import numpy as np
 
+from testbed.core.scheme import SearchSpace, Sensors
 from testbed.errors import ScenarioError
 
 LARGEST = 1e6
@@ -31,3 +35,14 @@ def _number(key: str, value: object) -> float:
 
 def _wrong(key: str, wanted: str, value: object) -> ScenarioError:
     return ScenarioError(f"detector.{key}: must be {wanted}, not {value!r:.60}. Correct it.")
+
+
+def llr_spread(sensors: Sensors) -> float:
+    """About the standard deviation of one reading's log-likelihood ratio."""
+    return sqrt(np.median(np.add(*sensors.laws.divergences())))
+
+
+def local_level_space(sensors: Sensors, **more: Any) -> SearchSpace:
+    """For a key that is a level with which each sensor compares its own sum of log-likelihood ratios."""
+    spread = llr_spread(sensors)
+    return SearchSpace(start=2, low=min(spread, 1) / 2, high=100 * max(spread, 1), **more)

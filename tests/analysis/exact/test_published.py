@@ -5,11 +5,11 @@ from math import exp
 import numpy as np
 import pytest
 
-from testbed.analysis.design.threshold import calibrate
 from testbed.analysis.exact import solve
 from testbed.analysis.exact.evidence import one_slot
 from testbed.analysis.exact.mesh import fit_mesh
-from testbed.analysis.exact.solver import censuses_of, chain_after, rungs_of
+from testbed.analysis.exact.solver import chain_after, levels_of, populations_of
+from testbed.designs.exact.threshold import calibrate
 from tests.analysis.exact.networks import MIXED, PAPER, adaptive, cusum, network, normal
 
 EXAMPLES = [adaptive(6.414, (0.78, 0.63)), adaptive(6.311, (0.79, 0.27))]
@@ -73,7 +73,10 @@ def test_the_arlfa_is_at_least_e_to_the_threshold(detector):
 def test_the_rule_is_an_equalizer(detector):
     """The worst state is 0, which can precede any change slot, so they all have the same worst delay."""
     paper = network(PAPER, detector)
-    rungs, slots = rungs_of(paper), [one_slot(census, paper.threshold, 2) for census in censuses_of(paper)]
+    rungs, slots = (
+        levels_of(paper),
+        [one_slot(population, paper.threshold, 2) for population in populations_of(paper)],
+    )
     delays = chain_after(rungs, slots, fit_mesh(rungs, slots, 2)).mean_times()
     assert np.argmax(delays) == 0
     assert solve(paper).delay == pytest.approx(delays[0], rel=1e-4)

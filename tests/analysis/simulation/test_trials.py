@@ -5,8 +5,9 @@ import pytest
 
 import testbed
 from testbed.analysis.simulation import trials as engine
+from testbed.analysis.simulation.threshold import ThresholdCurve
 from testbed.analysis.simulation.trials import run_trials
-from testbed.analysis.workers import hire
+from testbed.analysis.workers import open_workers
 from testbed.scenario.build import build_network
 
 ARLFA = 335.367578  # N(0,1) to N(1,1) at threshold 4, from R's spc
@@ -67,7 +68,7 @@ def test_batches_legs_and_ray_do_not_change_a_trial(scheme, monkeypatch, shared_
     monkeypatch.setattr(engine, "_BATCH_CELLS", 40)
     monkeypatch.setattr(engine, "_LEG_SECONDS", 0.003)
     assert same(whole, run_trials(network, **asked))
-    with hire("ray") as workers:
+    with open_workers("ray") as workers:
         assert same(whole, run_trials(network, **asked, workers=workers))
 
 
@@ -90,8 +91,10 @@ def test_short_trials_find_the_arlfa_and_its_threshold():
     value, error = trials.at(4.0).arlfa()
     assert trials.at(4.0).cut_short > 10_000
     assert abs(value - ARLFA) < 3.5 * error < 0.06 * ARLFA
-    assert trials.threshold_for(ARLFA) == pytest.approx(4.0, abs=3.5 * error / ARLFA)
-    assert trials.threshold_for(1e5) is None
+    assert ThresholdCurve(trials, joins_ties=False).within_reach(ARLFA) == pytest.approx(
+        4.0, abs=3.5 * error / ARLFA
+    )
+    assert ThresholdCurve(trials, joins_ties=False).within_reach(1e5) is None
 
 
 @pytest.mark.parametrize("figure", ["run_length", "arlfa", "send_rate", "feedback_rate", "joules"])

@@ -43,7 +43,7 @@ def test_values_are_read_as_written(text, values):
     ],
 )
 def test_a_bad_option_is_refused(option):
-    with pytest.raises(InputError, match=r"--vary|no values"):
+    with pytest.raises(InputError, match=r"`vary`|no values"):
         as_grid(parse_grid([option]))
 
 

@@ -4,9 +4,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from testbed import Scenario, ScenarioError
-from testbed.core.bank import SensorBank
-from testbed.core.center import FusionCenter
-from testbed.core.mirror import equal_tails, mirrored
+from testbed.core.fusion_center import FusionCenter
+from testbed.core.laws.two_sided import equal_tails, mirrored
+from testbed.core.sensors import SensorBank
 from testbed.scenario.build import build_network
 from tests.core.laws.pairs import log_ratio
 
@@ -49,12 +49,13 @@ def test_the_chance_of_silence_is_as_stated_under_each_law(which):
 
 
 def test_the_table_for_plain_clients_sends_at_the_same_rate():
-    scheme, x = network_of(PAIRS).scheme, draws(0, 40_000)
+    network, x = network_of(PAIRS), draws(0, 40_000)
+    full, quiet = network.scheme.censoring_table(network.sensors)
     chance = np.ones(x.shape)
-    for sensor, low, high, send_chance in zip(*scheme.quiet_readings(1), strict=True):
+    for sensor, low, high, send_chance in zip(*quiet, strict=True):
         chance[(low <= x[:, sensor]) & (x[:, sensor] <= high), sensor] = send_chance
     assert_allclose(chance.mean(axis=0), 0.2, atol=4 * 0.4 / len(x) ** 0.5)
-    assert not scheme.quiet_readings(0).sensor.size
+    assert not full.sensor.size
 
 
 def test_it_matches_a_cusum_for_each_sensor_and_direction():

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 from testbed import Scenario
-from testbed.core.bank import SensorBank
-from testbed.core.center import FusionCenter
+from testbed.core.fusion_center import FusionCenter
+from testbed.core.sensors import SensorBank
 from testbed.scenario.build import build_network
 
 LAWS = [

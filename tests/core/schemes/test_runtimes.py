@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import testbed
-from testbed.runtime.layout import Layout
-from testbed.runtime.local import LocalCarrier, RoleCarrier
+from testbed.runtime.local import LocalBackend, RoleBackend
+from testbed.runtime.roles.layout import Layout
 from testbed.scenario.build import build_network
 from tests.runtime.networks import legs_of, motes, play, scenario
 
@@ -22,9 +22,9 @@ each_scheme = pytest.mark.parametrize("detector", DETECTORS, ids=lambda detector
 def test_actors_give_the_local_result_over_a_harsh_link(detector):
     link = {"loss": 0.1, "capacity": 4, "mean_life": 900, "feedback": {"loss": 0.2, "jitter_ms": 250}}
     network = build_network(scenario(detector=detector, link=link))
-    rows, counts = play(LocalCarrier(network), legs_of([250]))
+    rows, counts = play(LocalBackend(network), legs_of([250]))
     assert any(row[-1] for row in rows)
-    assert play(RoleCarrier(network, Layout(network.size, "packet", 3)), legs_of([100, 150])) == (
+    assert play(RoleBackend(network, Layout(network.size, "packet", 3)), legs_of([100, 150])) == (
         rows,
         counts,
     )

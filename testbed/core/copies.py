@@ -1,0 +1,21 @@
+"""Both ends of a network in one process, for one copy of it or for thousands."""
+
+from testbed.core.arrays import Floats, Ints
+from testbed.core.fusion_center import FusionCenter, Outcome
+from testbed.core.network import Network
+from testbed.core.radio.uplink import Passage
+from testbed.core.sensors import ONE_RUN, SensorBank, Transmission
+
+
+class Copies:
+    """Independent copies of a network, one for each trial's number."""
+
+    def __init__(self, network: Network, trials: Ints = ONE_RUN) -> None:
+        self.bank, self.center = SensorBank(network, trials=trials), FusionCenter(network, trials)
+
+    def step(self, slot: int, readings: Floats | None = None) -> tuple[Transmission, Passage, Outcome]:
+        """One slot: sensors decide, the fusion center concludes, sensors hear. None simulates readings."""
+        sent = self.bank.sense(slot, readings)
+        passage, outcome = self.center.close(slot, sent)
+        self.bank.hear(slot, outcome.feedback)
+        return sent, passage, outcome

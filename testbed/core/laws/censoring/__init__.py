@@ -1,0 +1,1 @@
+"""Finding the best censoring strategy (the paper's ψ*) for any pair of laws."""

@@ -1,0 +1,91 @@
+"""Compiled log-likelihood ratios of the common laws.
+
+`table` has a column for each sensor: f0's loc and the inverse of its scale, then the coefficients.
+"""
+
+import math
+
+import numpy as np
+
+from testbed.core.arrays import Floats
+from testbed.core.compiled import compiled
+from testbed.core.laws.censoring.cells import LARGEST_LLR
+
+
+@compiled
+def _standard(reading: float, loc: float, inverse_scale: float) -> float:
+    return min(max((reading - loc) * inverse_scale, -1e150), 1e150)
+
+
+@compiled
+def _finished(llr: float, possible: bool) -> float:
+    return min(max(llr, -LARGEST_LLR), LARGEST_LLR) if possible else np.nan
+
+
+@compiled
+def normal_shift(readings: Floats, table: Floats, out: Floats) -> None:
+    """`normal` where no variance changes. It reads less memory, and gives the same bits."""
+    loc, inverse_scale, shift = table[0], table[1], table[2]
+    for row in range(len(readings)):
+        x, llr = readings[row], out[row]
+        for m in range(len(x)):
+            z = _standard(x[m], loc[m], inverse_scale[m])
+            llr[m] = _finished(shift[m] * (z - shift[m] / 2), abs(x[m]) < np.inf)
+
+
+@compiled
+def normal(readings: Floats, table: Floats, out: Floats) -> None:
+    loc, inverse_scale, shift, precision, log_ratio = table[0], table[1], table[2], table[3], table[4]
+    for row in range(len(readings)):
+        x, llr = readings[row], out[row]
+        for m in range(len(x)):
+            z = _standard(x[m], loc[m], inverse_scale[m])
+            from_shift = precision[m] * (shift[m] * (z - shift[m] / 2))
+            llr[m] = _finished(
+                from_shift + ((1 - precision[m]) * z * z / 2 - log_ratio[m]), abs(x[m]) < np.inf
+            )
+
+
+@compiled
+def laplace(readings: Floats, table: Floats, out: Floats) -> None:
+    for row in range(len(readings)):
+        for m in range(readings.shape[1]):
+            x, shift, steepness = readings[row, m], table[2, m], table[3, m]
+            z = _standard(x, table[0, m], table[1, m])
+            if steepness == 1:  # the ratio is flat beyond the two centres, and rounding must not tilt it
+                z = min(max(z, min(shift, 0.0)), max(shift, 0.0))
+            out[row, m] = _finished(abs(z) - abs(z - shift) * steepness - table[4, m], abs(x) < np.inf)
+
+
+@compiled
+def _fits_gamma(reading: float, z: float, least_shape: float) -> bool:
+    return (abs(reading) < np.inf) & ((z > 0) | ((z == 0) & (least_shape <= 1)))
+
+
+@compiled
+def gamma_scale(readings: Floats, table: Floats, out: Floats) -> None:
+    """`gamma` where no shape changes. It takes no logarithm, and gives the same bits."""
+    for row in range(len(readings)):
+        for m in range(readings.shape[1]):
+            z = _standard(readings[row, m], table[0, m], table[1, m])
+            out[row, m] = _finished(
+                table[2, m] + table[3, m] * z, _fits_gamma(readings[row, m], z, table[5, m])
+            )
+
+
+@compiled
+def gamma(readings: Floats, table: Floats, out: Floats) -> None:
+    for row in range(len(readings)):
+        for m in range(readings.shape[1]):
+            z = _standard(readings[row, m], table[0, m], table[1, m])
+            llr = table[2, m] + table[3, m] * z + table[4, m] * math.log(max(z, 1e-300))
+            out[row, m] = _finished(llr, _fits_gamma(readings[row, m], z, table[5, m]))
+
+
+@compiled
+def counts(readings: Floats, table: Floats, out: Floats) -> None:
+    for row in range(len(readings)):
+        for m in range(readings.shape[1]):
+            count = readings[row, m] - table[0, m]
+            possible = 0 <= count <= table[4, m] and count == np.floor(count)
+            out[row, m] = _finished(table[2, m] + table[3, m] * count, possible)

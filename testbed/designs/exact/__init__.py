@@ -1,0 +1,1 @@
+"""Design for the plain ladders, whose figures the exact solver gives."""

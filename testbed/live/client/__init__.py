@@ -1,0 +1,1 @@
+"""Sensors that attach to a running server."""

@@ -1,0 +1,212 @@
+"""A client's way to the server: channels, retries with back-off, and gRPC's errors as ours."""
+
+import logging
+import random
+import threading
+import time
+from collections.abc import Callable, Iterator
+from queue import Empty, SimpleQueue
+from typing import Any, TypeVar
+
+import grpc
+
+from testbed.errors import InputError, RunError, TestbedError
+from testbed.live.description import Description
+from testbed.live.security import Address, Security, client_credentials, read_tokens
+from testbed.v1 import fusion_pb2 as wire
+from testbed.v1.fusion_pb2_grpc import FusionServiceStub
+
+
+class Stream:
+    """A thread reads the responses all the time, so that the server never has to wait."""
+
+    def __init__(self, call: Callable[[Iterator[bytes]], Any]) -> None:
+        self.error: grpc.RpcError | None = None
+        self.last_sent_at = self.last_received_at = time.monotonic()
+        self._requests: SimpleQueue[bytes | None] = SimpleQueue()
+        self._responses: SimpleQueue[wire.AttachResponse | None] = SimpleQueue()
+        self._call = call(iter(self._requests.get, None))
+        self._reader = threading.Thread(target=self._read, name="testbed stream", daemon=True)
+        self._reader.start()
+
+    def send(self, request: bytes) -> None:
+        self.last_sent_at = time.monotonic()
+        self._requests.put(request)
+
+    def receive(self, timeout: float | None) -> wire.AttachResponse | None:
+        """The next response, or None if none comes in time. Once all are read, the call's error is raised."""
+        try:
+            response = self._responses.get(timeout=timeout)
+        except Empty:
+            return None
+        if response is None:
+            self._responses.put(None)
+            raise self.error or RunError("The stream has ended. Make a new client.")
+        return response
+
+    def leave(self, timeout: float) -> None:
+        self._requests.put(None)
+        self._reader.join(timeout)
+
+    def cancel(self) -> None:
+        self._call.cancel()
+        self._reader.join()
+
+    def _read(self) -> None:
+        try:
+            for response in self._call:
+                self.last_received_at = time.monotonic()
+                self._responses.put(response)
+        except grpc.RpcError as error:
+            self.error = error
+        finally:
+            self._responses.put(None)
+            self._requests.put(None)  # lets gRPC's own thread go
+
+
+log = logging.getLogger(__name__)
+
+Value = TypeVar("Value")
+Code = grpc.StatusCode
+
+FIRST_CONTACT_SECONDS = 15.0
+RETRY_SECONDS = 120.0
+CALL_SECONDS = 30.0
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 2.0
+
+_ATTACH = "/testbed.v1.FusionService/Attach"
+_PASSING = (Code.UNAVAILABLE, Code.CANCELLED, Code.UNKNOWN, Code.INTERNAL, Code.DEADLINE_EXCEEDED)
+_CALLERS_FAULT = (Code.NOT_FOUND, Code.ALREADY_EXISTS, Code.INVALID_ARGUMENT, Code.FAILED_PRECONDITION)
+
+_CHANNEL_OPTIONS = [
+    ("grpc.keepalive_time_ms", 20_000),
+    ("grpc.keepalive_timeout_ms", 30_000),
+    ("grpc.http2.max_pings_without_data", 0),
+    # A shared connection would bring its own back-off to a new channel.
+    ("grpc.use_local_subchannel_pool", 1),
+]
+
+
+class Connection:
+    """`retry_seconds` is how long to keep trying. None is a short time at first, and longer once in touch."""
+
+    def __init__(self, to: str, security: Security | None = None, retry_seconds: float | None = None) -> None:
+        if retry_seconds is not None and not retry_seconds >= 0:
+            raise InputError(f"--retry-seconds must be 0 or more, not {retry_seconds}.")
+        security = security or Security()
+        self.address = Address.parse(to, "--to")
+        self.metadata = tuple(("authorization", f"Bearer {token}") for token in read_tokens(security)[:1])
+        if self.metadata and not (security.uses_tls or self.address.is_loopback or security.insecure):
+            raise InputError(
+                f"The token would travel to {to} unencrypted. Give --tls or --tls-ca, or --insecure."
+            )
+        self.closing = threading.Event()
+        self.fingerprint = ""
+        """Of the scenario that was served when first asked."""
+        self._credentials = client_credentials(security)
+        self._retry_seconds, self._in_touch = retry_seconds, False
+        self._open_channel()
+
+    def close(self) -> None:
+        self.closing.set()
+        self._channel.close()
+
+    def persist(self, attempt: Callable[[], Value]) -> Value:
+        """Make a call until it works, pausing longer each time, and at random so that clients spread out."""
+        patience = self._retry_seconds
+        if patience is None:
+            patience = RETRY_SECONDS if self._in_touch else FIRST_CONTACT_SECONDS
+        give_up_at, pause = time.monotonic() + patience, _FIRST_PAUSE
+        while not self.closing.is_set():
+            try:
+                value = attempt()
+            except grpc.RpcError as error:
+                if not self.will_pass(error) or (left := give_up_at - time.monotonic()) <= 0:
+                    raise self.explain(error) from None
+            else:
+                self._in_touch = True
+                return value
+            if pause == _FIRST_PAUSE:
+                log.warning("No answer from %s. Trying again for up to %g s.", self.address, patience)
+            if not self.closing.wait(min(left, pause * random.uniform(0.5, 1))):
+                self._open_channel()  # The old one is only let go: another thread may have a call on it.
+            pause = min(2 * pause, _LONGEST_PAUSE)
+        raise RunError("The client is closed. Make a new one.")
+
+    def will_pass(self, error: grpc.RpcError) -> bool:
+        return error.code() in _PASSING and (self._in_touch or not _is_about_tls(error))
+
+    def explain(self, error: grpc.RpcError) -> TestbedError:
+        code, details = error.code(), f"{error.details() or '':.600}"
+        if code is Code.UNAUTHENTICATED:
+            return InputError(
+                f"{self.address} wants another token. Give its with --token-file or TESTBED_TOKEN."
+            )
+        if code in _CALLERS_FAULT:
+            return InputError(f"{self.address}: {details}")
+        if code not in _PASSING:
+            return RunError(f"{self.address} ended the call with {code.name}: {details}")
+        cure = "that `testbed serve` runs there, and that both ends use TLS or neither"
+        if _is_about_tls(error):
+            cure = "that the server uses TLS, and that --tls-ca signed its certificate for this host name"
+        return RunError(
+            f"Cannot reach {self.address} ({details.rpartition('last error: ')[2]}). Check {cure}."
+        )
+
+    def describe(self, with_scenario: bool) -> Description:
+        request = wire.DescribeRequest(with_scenario=with_scenario)
+        description = self.persist(
+            lambda: Description.from_messages(self.stub.Describe(request, CALL_SECONDS, self.metadata))
+        )
+        self.fingerprint = self.fingerprint or description.fingerprint
+        return description
+
+    def clock_offset_ns(self) -> int:
+        """How far the server's clock is ahead of ours: 0 unless a round trip proves that they differ."""
+
+        def measure() -> int:
+            before = time.time_ns()
+            theirs = self.stub.GetStatus(wire.GetStatusRequest(), CALL_SECONDS, self.metadata).now_ns
+            after = time.time_ns()
+            return 0 if before <= theirs <= after else theirs - (before + after) // 2
+
+        # The first call also pays for connecting, which would blur the measure.
+        return self.persist(lambda: (measure(), measure())[1])
+
+    def status(self) -> wire.GetStatusResponse:
+        return self.persist(lambda: self.stub.GetStatus(wire.GetStatusRequest(), CALL_SECONDS, self.metadata))
+
+    def meters(self, first_sensor: int) -> wire.GetMetersResponse:
+        request = wire.GetMetersRequest(first_sensor=first_sensor)
+        return self.persist(lambda: self.stub.GetMeters(request, CALL_SECONDS, self.metadata))
+
+    def past_alarms(self, after_slot: int) -> list[wire.Alarm]:
+        request = wire.WatchAlarmsRequest(after_slot=after_slot, past_only=True)
+        return self.persist(lambda: [r.alarm for r in self.stub.WatchAlarms(request, metadata=self.metadata)])
+
+    def attach(self, hello: wire.Hello) -> tuple[Stream, wire.Welcome]:
+        def attempt() -> tuple[Stream, wire.Welcome]:
+            call: grpc.StreamStreamMultiCallable[bytes, wire.AttachResponse]
+            call = self._channel.stream_stream(_ATTACH, response_deserializer=wire.AttachResponse.FromString)
+            stream = Stream(lambda requests: call(requests, metadata=self.metadata))
+            stream.send(wire.AttachRequest(hello=hello).SerializeToString())
+            if response := stream.receive(CALL_SECONDS):
+                return stream, response.welcome
+            stream.cancel()
+            raise stream.error or RunError(
+                f"{self.address} sent no Welcome. Check that it is `testbed serve`."
+            )
+
+        return self.persist(attempt)
+
+    def _open_channel(self) -> None:
+        options = [*_CHANNEL_OPTIONS, ("grpc.enable_http_proxy", int(not self.address.is_loopback))]
+        if self._credentials:
+            self._channel = grpc.secure_channel(str(self.address), self._credentials, options)
+        else:
+            self._channel = grpc.insecure_channel(str(self.address), options)
+        self.stub = FusionServiceStub(self._channel)
+
+
+def _is_about_tls(error: grpc.RpcError) -> bool:
+    return any(word in (error.details() or "").casefold() for word in ("ssl", "tls", "certificate"))

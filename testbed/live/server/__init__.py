@@ -1,0 +1,1 @@
+"""The fusion center as a gRPC service."""

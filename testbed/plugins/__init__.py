@@ -1,0 +1,1 @@
+"""Loading a user's scheme, guarding its rules, and shipping its code to other nodes."""

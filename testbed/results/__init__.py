@@ -1,0 +1,1 @@
+"""Counting what a run does, and turning the counts into its result and its files."""

@@ -1,0 +1,1 @@
+"""Running the roles on Ray actors, and getting a Ray to run them on."""

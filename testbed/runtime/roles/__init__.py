@@ -1,0 +1,1 @@
+"""What each actor does, free of Ray, and the transport between actors."""

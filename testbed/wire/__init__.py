@@ -1,0 +1,1 @@
+"""The core's arrays as protobuf messages, and the size of each."""

@@ -1,0 +1,117 @@
+"""Between the core's arrays and the protobuf messages, for one copy of a network."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from testbed.core.arrays import Ints
+from testbed.core.radio.downlink import Feedback
+from testbed.core.scheme import Packets
+from testbed.core.sensors import Transmission
+from testbed.v1.actors_pb2 import Sums
+from testbed.v1.messages_pb2 import SampleBatch, StrategyUpdate
+
+_LENGTH_DELIMITED = 2
+
+
+def _packed(field: int, values: NDArray[Any], dtype: str) -> list[bytes]:
+    """A packed fixed-width field is its array's own bytes. Protobuf would copy it number by number."""
+    if not values.size:
+        return []
+    data = values.astype(dtype, copy=False).tobytes()
+    head, length = bytearray([field << 3 | _LENGTH_DELIMITED]), len(data)
+    while length >= 0x80:
+        head.append(length & 0x7F | 0x80)
+        length >>= 7
+    return [bytes([*head, length]), data]
+
+
+def column(field: Sequence[float], dtype: DTypeLike) -> NDArray[Any]:
+    """A repeated field as an array. Protobuf's own conversion is quick for long ones, but slow to start."""
+    return np.asarray(field[:] if len(field) < 32 else field, dtype)
+
+
+def encode_batch(slot: int, sent: Transmission, ids: Ints, sent_at_ns: int = 0) -> bytes:
+    """A serialized SampleBatch from the sensors numbered `ids`. Censored readings are not in it."""
+    packets, held = sent.packets, sent.strategy[0]
+    senders = np.flatnonzero(packets.send[0])
+    parts = [SampleBatch(slot=slot, strategy=int(held[0]), sent_at_ns=sent_at_ns).SerializeToString()]
+    parts += _packed(SampleBatch.SENSORS_FIELD_NUMBER, ids[senders], "<u4")
+    parts += _packed(SampleBatch.VALUES_FIELD_NUMBER, packets.value[0][senders], "<f8")
+    if sent.missing is not None:
+        parts += _packed(SampleBatch.MISSING_FIELD_NUMBER, ids[sent.missing[0]], "<u4")
+    if held.size > 1 and (held != held[0]).any():
+        parts += _packed(SampleBatch.STRATEGIES_FIELD_NUMBER, held[senders], "<u4")
+    if packets.earlier is not None and packets.earlier_count is not None:
+        counts = packets.earlier_count[0][senders]
+        if counts.any():
+            carried = np.arange(packets.earlier.shape[2], 0, -1) <= counts[:, None]
+            parts += _packed(SampleBatch.EARLIER_COUNTS_FIELD_NUMBER, counts, "<u4")
+            parts += _packed(
+                SampleBatch.EARLIER_READINGS_FIELD_NUMBER, packets.earlier[0][senders][carried], "<f8"
+            )
+    return b"".join(parts)
+
+
+def gather(batches: Sequence[SampleBatch], size: int, strategy: Ints, first: int = 0) -> Transmission:
+    """One slot's batches, which must be well formed, as arrays over `size` sensors from number `first` on.
+
+    `strategy` is the fusion center's own index, which stands for sensors that sent none of theirs.
+    No backlog means no `earlier` array at all.
+    """
+    packets = Packets(np.zeros((1, size), bool), np.full((1, size), np.nan))
+    sent = Transmission(packets, strategy[:, None].copy())
+    if longest := max((max(batch.earlier_counts, default=0) for batch in batches), default=0):
+        packets.earlier = np.full((1, size, longest), np.nan)
+        packets.earlier_count = np.zeros((1, size), np.int64)
+    for batch in batches:
+        senders = column(batch.sensors, np.intp) - first
+        packets.send[0][senders] = True
+        packets.value[0][senders] = column(batch.values, float)
+        if batch.strategies or batch.strategy != strategy[0]:
+            if sent.strategy.shape[1] < size:
+                sent.strategy = np.full((1, size), strategy[0])
+            sent.strategy[0][senders] = np.asarray(batch.strategies) if batch.strategies else batch.strategy
+        if batch.missing:
+            sent.missing = np.zeros((1, size), bool) if sent.missing is None else sent.missing
+            sent.missing[0][column(batch.missing, np.intp) - first] = True
+        if batch.earlier_counts and packets.earlier is not None and packets.earlier_count is not None:
+            packets.earlier_count[0][senders] = counts = np.asarray(batch.earlier_counts, np.int64)
+            row, place = np.nonzero(np.arange(longest, 0, -1) <= counts[:, None])
+            packets.earlier[0][senders[row], place] = np.asarray(batch.earlier_readings)
+    return sent
+
+
+def encode_sums(sums: Ints) -> bytes:
+    """Serialized Sums, from an array whose first axis runs over the message's fields."""
+    return b"".join(part for field, values in enumerate(sums, 1) for part in _packed(field, values, "<i8"))
+
+
+def add_sums(serialized: Iterable[bytes]) -> Ints:
+    """The total of several Sums, with a row for each field."""
+    messages = map(Sums.FromString, serialized)
+    columns = [[column(values, np.int64) for _, values in message.ListFields()] for message in messages]
+    total: Ints = np.sum(columns, axis=0)
+    return total
+
+
+def to_update(slot: int, said: Feedback) -> StrategyUpdate | None:
+    """The broadcast that follows `slot`, if there is one."""
+    if not said.broadcast.item():
+        return None
+    value = said.value.item()
+    return StrategyUpdate(
+        slot=slot + 1,
+        strategy=said.strategy.item(),
+        restart=said.restart.item(),
+        value=None if np.isnan(value) else value,
+    )
+
+
+def from_update(update: StrategyUpdate | None) -> Feedback:
+    """What sensors learn from a broadcast, or from a tick of the clock without one."""
+    said = update or StrategyUpdate()
+    value = said.value if said.HasField("value") else np.nan
+    return Feedback(*(np.array([[x]]) for x in (update is not None, said.strategy, said.restart, value)))
