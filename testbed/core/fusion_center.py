@@ -9,7 +9,7 @@ from testbed.core.evidence import on_grid
 from testbed.core.network import Network
 from testbed.core.radio.downlink import Feedback
 from testbed.core.radio.uplink import Passage, Uplink
-from testbed.core.scheme import Decision, Reception
+from testbed.core.scheme import Decision, Reception, forgotten
 from testbed.core.sensors import ONE_RUN, Transmission
 from testbed.core.state import Stateful, allot, restart
 from testbed.errors import RunError
@@ -27,6 +27,7 @@ class Outcome:
     feedback: Feedback
     shares: Floats | None
     age: Ints | None = None
+    directions: Ints | None = None
 
 
 class FusionCenter(Stateful):
@@ -89,7 +90,7 @@ class FusionCenter(Stateful):
         if alarm.any():
             if np.isnan(decision.statistic).any():
                 raise RunError(f"The statistic of {self.scheme_name!r} is NaN in slot {slot}. Fix its rules.")
-            restart(self.memories["rule"], self.rule.start(), alarm)
+            restart(self.memories["rule"], forgotten(self.rule), alarm)
             strategy = np.where(alarm, self.first_strategy, strategy)
         broadcast = (strategy != before) | forget
         if decision.value is not None:
@@ -99,4 +100,6 @@ class FusionCenter(Stateful):
             own["last_broadcast"] = np.where(broadcast, slot, own["last_broadcast"])
         own["strategy"] = strategy
         feedback = Feedback(broadcast[:, None], strategy[:, None], forget[:, None], value[:, None])
-        return Outcome(decision.statistic, alarm, before, feedback, decision.shares, decision.age)
+        return Outcome(
+            decision.statistic, alarm, before, feedback, decision.shares, decision.age, decision.directions
+        )

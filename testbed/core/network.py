@@ -8,7 +8,7 @@ from testbed.core.arrays import Mask
 from testbed.core.radio.energy import Radio
 from testbed.core.radio.link import Link
 from testbed.core.roster import Roster
-from testbed.core.scheme import Scheme, Sensors
+from testbed.core.scheme import Scheme, Sensors, forgotten
 from testbed.core.schemes.cusum_ac import Ladder
 from testbed.core.whitening import Whitening
 
@@ -42,4 +42,4 @@ class Network:
     @cached_property
     def sensors_remember(self) -> bool:
         """Whether sensors keep a memory, which an alarm must tell them to restart."""
-        return bool(self.scheme.sensor_rule(self.sensors.take(slice(1))).start())
+        return bool(forgotten(self.scheme.sensor_rule(self.sensors.take(slice(1)))))

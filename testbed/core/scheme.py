@@ -125,6 +125,8 @@ class Decision:
     """Each sensor's part in the statistic, shape (copies, sensors), to name those behind an alarm."""
     age: Ints | None = None
     """For how many slots, this one included, the statistic has been building. None: since it was last 0."""
+    directions: Ints | None = None
+    """Which way each sensor's readings moved, shape (copies, sensors): +1 up, -1 down, 0 if not known."""
 
 
 class SensorRule(Protocol):
@@ -223,6 +225,12 @@ def _replaces(scheme: type, parent: type, rule: str) -> bool:
     return not getattr(inherited, "__isabstractmethod__", inherited is None) and (
         getattr(scheme, rule) is not inherited
     )
+
+
+def forgotten(rule: SensorRule | FusionRule) -> Mapping[str, ArrayLike]:
+    """The part of a rule's `start` that an alarm puts back: all but the names in its `lasting`, if any."""
+    lasting = getattr(rule, "lasting", ())
+    return {name: value for name, value in rule.start().items() if name not in lasting}
 
 
 def keys_of(scheme: type[Scheme]) -> dict[str, bool]:

@@ -7,7 +7,7 @@ import numpy as np
 from testbed.core.arrays import Floats, Ints, Mask
 from testbed.core.network import Network
 from testbed.core.radio.downlink import FEEDBACK_FATES, Downlink, Feedback
-from testbed.core.scheme import Memory, Observation, Packets
+from testbed.core.scheme import Memory, Observation, Packets, forgotten
 from testbed.core.state import Stateful, allot, restart
 from testbed.core.streams import Purpose, branch, stream, uniform
 
@@ -99,7 +99,7 @@ class SensorBank(Stateful):
         self._own["strategy"] = np.where(heard, feedback.strategy, self._own["strategy"])
         self._own["told"] = np.where(heard, feedback.value, np.nan)
         if self.memories["rule"] and (restarting := heard & feedback.restart).any():
-            restart(self.memories["rule"], self.rule.start(), restarting)
+            restart(self.memories["rule"], forgotten(self.rule), restarting)
 
     def counts(self, slots: int) -> Memory:
         """What only the sensors know after `slots` slots, each shaped (copies, sensors)."""

@@ -135,7 +135,7 @@ class _RuleGuard:
             isinstance(name, str) and np.asarray(value).dtype.kind in "biuf" for name, value in start.items()
         ):
             raise self.slip("`start` must return a dict from names to numbers or arrays of numbers")
-        self._start = dict(start)
+        self._start, self.lasting = dict(start), getattr(rule, "lasting", ())
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.scheme, ByValue(self.rule, type(self.rule)))
@@ -217,6 +217,7 @@ class _FusionGuard(_RuleGuard):
             self.optional("value", given.value, np.float64, copies),
             self.optional("shares", given.shares, np.float64, received.heard.shape),
             self.optional("age", given.age, np.int64, copies),
+            self.optional("directions", given.directions, np.int64, received.heard.shape),
         )
         if decision.age is not None and (decision.age < 0).any():
             raise self.slip("`age` counts slots, and must not be negative")

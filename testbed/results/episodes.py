@@ -31,6 +31,7 @@ def episodes(journal: Journal, roster: Roster, gap: int) -> list[Episode]:
             alarms=len(span),
             began=journal.onsets[span[0]],
             drivers=[roster[sensor] for sensor in _drivers(journal, span)],
+            directions={roster[sensor]: way for sensor, way in _directions(journal, span).items()},
         )
         for span in spans(alarms, gap)
     ]
@@ -40,6 +41,17 @@ def _drivers(journal: Journal, span: range) -> list[int]:
     """In the order in which they joined, so that a second fault within an episode is named too."""
     named = (sensor for k in span for sensor in journal.drivers.get(journal.alarms[k], ()))
     return list(dict.fromkeys(named))[:MOST_DRIVERS]
+
+
+def _directions(journal: Journal, span: range) -> dict[int, str]:
+    """The way each driver had moved when it joined."""
+    signs: dict[int, int] = {}
+    for alarm in (journal.alarms[k] for k in span):
+        for sensor, sign in zip(
+            journal.drivers.get(alarm, ()), journal.directions.get(alarm, ()), strict=False
+        ):
+            signs.setdefault(sensor, sign)
+    return {s: "up" if signs[s] > 0 else "down" for s in _drivers(journal, span) if signs.get(s)}
 
 
 def detection(journal: Journal, change_slot: int) -> Detection:

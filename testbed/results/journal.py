@@ -34,6 +34,8 @@ class Trace:
     """By alarm slot, the sensors behind it, the weightiest first. Only some schemes can tell."""
     onsets: dict[int, int] = field(default_factory=dict)
     """By alarm slot, when the change began, where the scheme has an estimate of its own."""
+    directions: dict[int, list[int]] = field(default_factory=dict)
+    """By alarm slot, the way each of those sensors moved: +1, -1, or 0 if that is not known."""
 
 
 MOST_BUCKETS = 2048
@@ -82,6 +84,7 @@ class Journal:
         """For each alarm, the slot from which the statistic rose without touching 0: CuSum's estimate
         of when the change began."""
         self.drivers: dict[int, list[int]] = {}
+        self.directions: dict[int, list[int]] = {}
         self.outline = Outline()
         self.last_at_rest = 0
 
@@ -100,6 +103,7 @@ class Journal:
         self.onsets += map(trace.onsets.get, alarms, (last_at_rest[:-1][alarm] + 1).tolist())
         self.last_at_rest = int(last_at_rest[-1])
         self.drivers |= trace.drivers
+        self.directions |= trace.directions
         self.outline.add(rows)
 
     def snapshot(self) -> Memory:
@@ -111,6 +115,7 @@ class Journal:
             "alarms": self.alarms,
             "onsets": self.onsets,
             "drivers": [(slot, sensor) for slot, sensors in self.drivers.items() for sensor in sensors],
+            "directions": [(slot, sign) for slot, signs in self.directions.items() for sign in signs],
         }
         outline = {f"outline.{name}": values for name, values in self.outline.buckets.items()}
         return {name: np.array(values, np.int64) for name, values in counts.items()} | outline
@@ -120,7 +125,8 @@ class Journal:
         self.totals = dict(zip(_SUMMED, snapshot["totals"].tolist(), strict=True))
         self.strategy_slots = snapshot["strategy_slots"].copy()
         self.alarms, self.onsets = snapshot["alarms"].tolist(), snapshot["onsets"].tolist()
-        self.drivers = {}
-        for slot, sensor in snapshot["drivers"].tolist():
-            self.drivers.setdefault(slot, []).append(sensor)
+        self.drivers, self.directions = {}, {}
+        for name, by_slot in (("drivers", self.drivers), ("directions", self.directions)):
+            for slot, entry in snapshot.get(name, np.empty(0)).tolist():  # format 1 has no directions
+                by_slot.setdefault(slot, []).append(entry)
         self.outline.buckets = {name: snapshot[f"outline.{name}"] for name in self.outline.buckets}

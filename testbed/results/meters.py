@@ -50,6 +50,7 @@ class Meters(Stateful):
         self._rows: list[tuple[float, ...]] = []
         self._drivers: dict[int, list[int]] = {}
         self._onsets: dict[int, int] = {}
+        self._directions: dict[int, list[int]] = {}
 
     def warm_up(self) -> None:
         """Load compiled code now, so that the first slot is not timed with it."""
@@ -104,13 +105,15 @@ class Meters(Stateful):
         self._rows.append((*state, *totals, broadcast, bytes_down, alarm))
         if alarm and outcome.shares is not None:
             self._drivers[slot] = _drivers(outcome.shares[0])
+            if outcome.directions is not None:
+                self._directions[slot] = outcome.directions[0, self._drivers[slot]].tolist()
         if alarm and outcome.age is not None:
             self._onsets[slot] = slot - outcome.age.item() + 1
 
     def drain(self) -> Trace:
         """The slots recorded since the last call."""
-        trace = Trace(np.array(self._rows, ROW), self._drivers, self._onsets)
-        self._rows, self._drivers, self._onsets = [], {}, {}
+        trace = Trace(np.array(self._rows, ROW), self._drivers, self._onsets, self._directions)
+        self._rows, self._drivers, self._onsets, self._directions = [], {}, {}, {}
         return trace
 
     def counts(self) -> Memory:

@@ -44,6 +44,8 @@ class Episode:
     """The first few sensors behind its alarms, where the scheme can tell."""
     time: str | None = None
     """The recording's time at its first alarm."""
+    directions: dict[str, str] = field(default_factory=dict)
+    """Each driver's name, with "up" or "down", where the scheme can tell."""
 
 
 @dataclass(frozen=True)

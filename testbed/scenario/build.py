@@ -7,7 +7,7 @@ from testbed.core.network import Network
 from testbed.core.radio.link import Link
 from testbed.core.scheme import Sensors
 from testbed.errors import ScenarioError
-from testbed.scenario.groups import build_whitening
+from testbed.scenario.filters import build_whitening
 from testbed.scenario.model import Scenario, blaming, roster_of, source_of
 from testbed.scenario.radio import build_link
 

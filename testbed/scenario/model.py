@@ -17,6 +17,7 @@ from testbed.scenario import files
 from testbed.scenario.detector import Detector
 from testbed.scenario.groups import Group
 from testbed.scenario.radio import Energy, NetworkLink
+from testbed.scenario.recording import RecordingTable
 from testbed.scenario.table import Count, Table, Whole, explain
 from testbed.scenario.varying import Column
 from testbed.storage import write_text
@@ -42,6 +43,7 @@ class Scenario(Table):
     change: Change | None = None
     link: NetworkLink = Field(default_factory=NetworkLink)
     energy: Energy = Field(default_factory=Energy)
+    recording: RecordingTable | None = None
 
     _source: str = PrivateAttr("scenario")
 

@@ -112,7 +112,7 @@ def test_beyond_loopback_takes_tls_and_authentication_or_the_flag(pki, host):
 
 
 def test_the_command_refuses_to_listen_unprotected(cli):
-    assert "`insecure=True`" in cli("serve", "paper", "--listen", "0.0.0.0:0", code=2, timeout=120).stderr
+    assert "--insecure" in cli("serve", "paper", "--listen", "0.0.0.0:0", code=2, timeout=120).stderr
 
 
 def test_a_token_does_not_leave_the_machine_in_the_clear(token_file, monkeypatch):

@@ -14,7 +14,9 @@ from tests.released.surface import released, surface
 @pytest.fixture
 def stored(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(Path(__file__).with_name("format-1"), tmp_path / "stored"))
-    return json.loads(Path("result.json").read_text())
+    result = json.loads(Path("result.json").read_text())
+    # A key that later releases added. This scheme names no sensors, so it is empty.
+    return result | {"episodes": [episode | {"directions": {}} for episode in result["episodes"]]}
 
 
 def test_no_name_argument_flag_or_field_has_gone():

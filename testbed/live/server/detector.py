@@ -134,6 +134,7 @@ class Detector:
     def _alarm(self) -> Alarm:
         journal, slot = self.journal(), self.last.slot
         self.counts["alarms"] += 1
+        journal.directions.pop(slot, None)
         return Alarm(
             number=int(self.counts["alarms"]),
             slot=journal.alarms.pop(),
