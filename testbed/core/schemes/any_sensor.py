@@ -13,6 +13,8 @@ from testbed.core.arrays import Floats, Ints
 from testbed.core.compiled import compiled
 from testbed.core.laws import Laws, QuietReadings
 from testbed.core.laws.censoring.strategy import Strategy
+from testbed.core.laws.marginal import Marginal, far_tails
+from testbed.core.laws.spec import is_discrete
 from testbed.core.laws.two_sided import equal_tails, mirrored
 from testbed.core.scheme import (
     Decision,
@@ -46,6 +48,8 @@ class MaxCusumRule(FusionRule):
     silence: Floats
     """What hearing nothing is worth, shaped (directions, strategies, sensors)."""
     levels: Floats
+    signs: Ints
+    """Which way each sensor's f1 lies from its f0. The second direction is the opposite."""
 
     def start(self) -> Mapping[str, Floats | Ints]:
         shape = (len(self.directions), self.silence.shape[2])
@@ -57,10 +61,9 @@ class MaxCusumRule(FusionRule):
         for direction, laws in enumerate(self.directions):
             _add(laws.llr(received.value), silent_under, self.silence[direction], cusums, ages, direction)
         memory["cusums"], memory["ages"] = cusums, ages
-        statistic, age, shares = _lead(cusums, ages)
-        return Decision(
-            statistic, strategy=(self.levels > statistic[:, None]).sum(axis=1), shares=shares, age=age
-        )
+        statistic, age, shares, ways = _lead(cusums, ages, self.signs)
+        strategy = (self.levels > statistic[:, None]).sum(axis=1)
+        return Decision(statistic, strategy=strategy, shares=shares, age=age, directions=ways)
 
 
 @compiled
@@ -77,20 +80,36 @@ def _add(
 
 
 @compiled
-def _lead(cusums: Floats, ages: Ints) -> tuple[Floats, Ints, Floats]:
-    """Each copy's largest CuSum, its age, and the sensors' CuSums that come near it."""
+def _lead(cusums: Floats, ages: Ints, signs: Ints) -> tuple[Floats, Ints, Floats, Ints]:
+    """Each copy's largest CuSum, its age, the sensors' CuSums that come near it, and which way they point."""
     copies, directions, sensors = cusums.shape
     largest, age, shares = np.zeros(copies), np.zeros(copies, np.int64), np.zeros((copies, sensors))
+    ways = np.zeros((copies, sensors), np.int64)
     for copy in range(copies):
         for direction in range(directions):
             for sensor in range(sensors):
                 cusum = cusums[copy, direction, sensor]
-                shares[copy, sensor] = max(shares[copy, sensor], cusum)
+                if cusum > shares[copy, sensor]:
+                    shares[copy, sensor], ways[copy, sensor] = cusum, signs[sensor] * (1 - 2 * direction)
                 if cusum > largest[copy]:
                     largest[copy], age[copy] = cusum, ages[copy, direction, sensor]
         for sensor in range(sensors):
             shares[copy, sensor] *= shares[copy, sensor] >= _DRIVING * largest[copy]
-    return largest, age, shares
+    return largest, age, shares, ways
+
+
+def _signs(laws: Laws) -> Ints:
+    """+1 where f1 moves readings up past the median of f0, -1 down, and 0 where it only spreads them."""
+
+    def tilt(law: Marginal, median: Floats) -> Floats:
+        return law.sf(median) - law.cdf(median - 0.5 * is_discrete(law.dist))
+
+    signs = np.zeros(laws.size, np.int64)
+    with far_tails():
+        for positions, before, after in laws.families():
+            median = before.ppf(np.full(positions.size, 0.5))
+            signs[positions] = np.sign(np.nan_to_num(tilt(after, median) - tilt(before, median)).round(9))
+    return signs
 
 
 class AnySensor(Scheme):
@@ -123,6 +142,7 @@ class AnySensor(Scheme):
         self.levels = np.array([below for below, _ in levels], float)
         self.strategies = len(levels) + 1
         self.directions = [sensors.laws, mirrored(sensors.laws)] if both_ways else [sensors.laws]
+        self._signs = _signs(sensors.laws)
         self._tables = [
             [send_everything(sensors), *(self._censor(laws, rates) for _, rates in levels)]
             for laws in self.directions
@@ -134,7 +154,7 @@ class AnySensor(Scheme):
 
     def fusion_rule(self, sensors: Sensors) -> MaxCusumRule:
         silence = [[strategy.silence_llr(sensors.loss) for strategy in table] for table in self._tables]
-        return MaxCusumRule(self.directions, np.array(silence), self.levels)
+        return MaxCusumRule(self.directions, np.array(silence), self.levels, self._signs)
 
     def censoring_table(self, sensors: Sensors) -> Iterable[QuietReadings]:
         return map(self._quiet_readings, self._tables[0])

@@ -92,3 +92,13 @@ def test_two_families_have_no_opposite_but_can_be_watched_one_way():
     with pytest.raises(ScenarioError, match="both_ways = false"):
         network_of(pairs)
     assert network_of(pairs, both_ways=False).scheme.strategies == 2
+
+
+@pytest.mark.parametrize(
+    ("pair", "reading", "way"),
+    [(0, 9, 1), (0, -3, -1), (1, 9, 0), (2, 4, 1), (2, -4, -1), (3, 9, 1), (4, 0, -1), (5, 2, 1), (6, 0, -1)],
+)
+def test_it_says_which_way_the_readings_went_whichever_way_f1_lies(pair, reading, way):
+    network = network_of([PAIRS[pair]], levels=None)
+    sent = SensorBank(network).sense(1, np.array([[reading]], float))
+    assert FusionCenter(network).close(1, sent)[1].directions.tolist() == [[way]]
