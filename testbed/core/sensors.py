@@ -55,6 +55,11 @@ class SensorBank(Stateful):
             "link": self.downlink.start(network.seed, trials) if self.downlink else {},
         }
 
+    @property
+    def draws_ahead(self) -> bool:
+        """Whether `sense` may be handed what `draw` gave. It whitens what it is handed."""
+        return not self.whitening
+
     def draw(self, slots: Ints | int) -> Floats:
         """Simulated readings: a row for each copy in one slot, or for each of several slots in one copy."""
         changed: Mask | bool = False
