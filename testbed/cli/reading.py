@@ -17,7 +17,7 @@ Data = Annotated[
     Path,
     typer.Argument(
         metavar="DATA",
-        help="A CSV, TSV, space-separated or Parquet file, or - for standard input.",
+        help="A text, JSON, workbook or Parquet file, or - for standard input.",
         readable=False,
     ),
 ]
@@ -28,6 +28,9 @@ def _option(*flags: str, text: str, metavar: str | None = None) -> Any:
 
 
 def _read_options(
+    period: Annotated[
+        str | None, _option(metavar="TIME", text="A slot is this much time, such as 10s, and not a row.")
+    ] = None,
     separator: Annotated[str | None, _option(metavar="CHAR", text="A character, or tab or space.")] = None,
     decimal: Annotated[str | None, _option(metavar="point|comma", text="The decimal mark.")] = None,
     encoding: Annotated[str | None, _option(metavar="NAME", text="Such as cp1251 or shift_jis.")] = None,
@@ -37,16 +40,22 @@ def _read_options(
     skip_lines: Annotated[int, _option(metavar="N", text="Pass over the first N lines.")] = 0,
     time_column: Annotated[str | None, _option(metavar="NAME", text="The column of times, or none.")] = None,
     id_column: Annotated[
-        str | None,
-        _option(metavar="NAME", text="With a row per sensor and time, the column of ids; or none."),
+        list[str] | None,
+        _option(
+            metavar="NAME", text="With a row per sensor and time, the column of ids; or none. Repeatable."
+        ),
+    ] = None,
+    time_format: Annotated[
+        str | None, _option(metavar="PATTERN", text="A strptime pattern, such as '%d%m%y %H%M'.")
     ] = None,
     dates: Annotated[
         str | None, _option(metavar="day-first|month-first", text="How to read 01/02/2024.")
     ] = None,
     missing: Annotated[
         list[str] | None,
-        _option(metavar="TEXT", text="A cell that means no reading, such as -9999. Repeatable."),
+        _option(metavar="[COLUMN=]TEXT", text="A cell that means no reading, such as -9999. Repeatable."),
     ] = None,
+    sheet: Annotated[str | None, _option(metavar="NAME", text="The sheet of a workbook.")] = None,
 ) -> "ReadOptions":
     from testbed.tables.options import ReadOptions
 
@@ -57,7 +66,10 @@ def _read_options(
         header=header,
         skip_lines=skip_lines,
         time_column=time_column,
-        id_column=id_column,
+        id_column=id_column[0] if id_column and len(id_column) == 1 else id_column,
+        time_format=time_format,
+        period=period,
+        sheet=sheet,
         dates=dates,
         missing=tuple(missing or ()),
     )

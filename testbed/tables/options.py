@@ -2,9 +2,10 @@
 
 import codecs
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from testbed.errors import RecordingError, suggest
+from testbed.tables.slots import Grid, parse_duration, spell_duration
 
 SEPARATORS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 DECIMAL_MARKS = {"point": ".", "comma": ","}
@@ -25,12 +26,20 @@ class ReadOptions:
     skip_lines: int = 0
     time_column: str | None = None
     """The column that holds each row's time, or `none`."""
-    id_column: str | None = None
-    """In a file with a row per sensor and time, the column that names the sensor; or `none`."""
+    id_column: str | Sequence[str] | None = None
+    """In a file with a row per sensor and time, the column or columns that name the sensor; or `none`."""
     dates: str | None = None
     """`day-first` or `month-first`."""
     missing: Sequence[str] = ()
-    """More cell values that mean "no reading", such as `-9999`."""
+    """More cell values that mean "no reading", such as `-9999`, or `speed=99` for one column."""
+    time_format: str | None = None
+    """A `strptime` pattern, for times that are not recognised."""
+    period: str | None = None
+    """Such as `10s`: a slot is that much time, not a row."""
+    offset: str | None = None
+    """How long after each whole period a slot starts."""
+    sheet: str | None = None
+    """Of a workbook, by name."""
 
     def __post_init__(self) -> None:
         if self.encoding is not None:
@@ -48,8 +57,20 @@ class ReadOptions:
             raise RecordingError(f"--dates {self.dates!r} is unknown. {suggest(self.dates, DATE_ORDERS)}")
         if self.skip_lines < 0:
             raise RecordingError(f"--skip-lines is {self.skip_lines}. Give 0 or more.")
-        if isinstance(self.missing, str):
-            object.__setattr__(self, "missing", (self.missing,))
+        markers = [self.missing] if isinstance(self.missing, str | int | float) else self.missing
+        object.__setattr__(self, "missing", tuple(map(str, markers)))
+        if not isinstance(self.id_column, str | None):
+            object.__setattr__(self, "id_column", tuple(self.id_column) or None)
+        for key in ("period", "offset"):
+            if (given := getattr(self, key)) is not None:
+                seconds = parse_duration(given, f"--{key}", zero=key == "offset")
+                object.__setattr__(self, key, given if isinstance(given, str) else spell_duration(seconds))
+
+    @property
+    def grid(self) -> Grid | None:
+        if self.period is None:
+            return None
+        return Grid(parse_duration(self.period), parse_duration(self.offset or 0, zero=True))
 
     @property
     def separator_character(self) -> str | None:
@@ -60,6 +81,12 @@ class ReadOptions:
     @property
     def decimal_mark(self) -> str | None:
         return None if self.decimal is None else DECIMAL_MARKS.get(self.decimal, self.decimal)
+
+
+def with_period(options: ReadOptions | None, period: str | float | None) -> ReadOptions:
+    """For a function that takes both `reading` and `period`."""
+    options = options or ReadOptions()
+    return options if period is None else replace(options, period=period)  # type: ignore[arg-type]
 
 
 def _check_encoding(encoding: str) -> None:

@@ -95,7 +95,7 @@ def id_column(
 ) -> int | None:
     """The column that names each row's sensor, if the file has a row per sensor and time."""
     if options.id_column is not None:
-        return None if options.id_column == NO_COLUMN else names.find(options.id_column, "--id-column")
+        return None if options.id_column == NO_COLUMN else names.find(str(options.id_column), "--id-column")
     columns = table.columns
     if not times:
         return next((at for at, column in enumerate(columns) if _is_plainly_ids(column)), None)

@@ -14,10 +14,13 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 
 from testbed.errors import RecordingError
 from testbed.tables.remarks import Remarks
+
+Data: TypeAlias = str | os.PathLike[str] | Any
+"""A path, `-` for standard input, a 2-D array, or a pandas, Polars or Arrow table."""
 
 READ_BYTES = 1 << 19
 LONGEST_LINE = 1 << 26

@@ -11,8 +11,10 @@ import numpy as np
 
 from testbed.core.arrays import Floats
 from testbed.errors import InputError, RecordingError, suggest
+from testbed.scenario.recording import RecordingTable
 from testbed.tables.options import ReadOptions
 from testbed.tables.reader import Recording, open_recording
+from testbed.tables.source import Data
 from testbed.tables.table import name_key
 
 MOST_ROWS = 100_000
@@ -100,10 +102,14 @@ class Inputs:
     faulty: Floats | None
     notes: list[str]
     warnings: list[str]
+    recording: RecordingTable | None = None
+    """What the scenario is to keep about how the file was read."""
+    spacing: float | None = None
+    """The usual seconds from one slot to the next, if the file tells."""
 
 
 def gather(
-    data: str | os.PathLike[str],
+    data: Data,
     reading: ReadOptions | None,
     *,
     columns: Sequence[str],
