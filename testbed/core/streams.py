@@ -22,6 +22,10 @@ class Purpose(IntEnum):
     COIN = 2
     UPLINK = 3
     DOWNLINK = 4
+    CHANGE = 5
+    SHARED_NOISE = 6
+    CHANNEL_NOISE = 7
+    SPLITTING = 8
 
 
 def mix(bits: Keys) -> Keys:

@@ -105,8 +105,7 @@ class Readings:
         self._slots, self._rows, self._recorded = range(first_slot, first_slot + len(rows)), rows, True
 
     def prepare(self, slot: int) -> None:
-        # A bank whitens whatever it is handed, and simulated readings are white already.
-        if slot not in self._slots and not self._recorded and not self._bank.whitening:
+        if slot not in self._slots and not self._recorded and self._bank.draws_ahead:
             self._slots = range(slot, slot + self._ahead)
             self._rows = self._bank.draw(np.arange(slot, self._slots.stop))
 
