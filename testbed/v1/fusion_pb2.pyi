@@ -12,17 +12,21 @@ A "source" is one Attach stream: a sensor, or a gateway for many. The shortest w
   4. Read SlotClosed. Its `strategy` is the index for the next slot. Go back to 3.
   5. To leave, close your sending side. The stream then ends with OK.
 
-The server runs on one of two clocks, which Welcome tells.
+The server runs on one of three clocks, which Welcome tells.
 
-  Lockstep (slot_ms = 0): a slot closes once every source's watermark has reached it. The first slot
+  Lockstep (by default): a slot closes once every source's watermark has reached it. The first slot
   waits until every sensor has a source, or as many as `serve --quorum` asks for. With no source
   attached time stands still, and the next ones wait likewise, unless they come back with a resume_key.
 
   Wall clock (slot_ms > 0): a slot opens when the one before it closes, and closes slot_ms later, whatever
   has come. Take your readings when SlotClosed arrives. If none passes, send nothing but a rare Heartbeat.
 
-Silence from a sensor whose source is there counts as evidence. A sensor with no source, or a dead one,
-is "absent" and adds 0.
+  Event clock (`event_clock` is set): a reading belongs to the slot of its own timestamp. Send when you have
+  something, without waiting for answers. A slot closes once every source's watermark has reached it, or
+  the lateness after its end. See EventClock.
+
+Silence from a sensor whose source is there and on time counts as evidence. Any other sensor is "absent"
+and adds 0.
 
 If the server asks for a token, every call carries the metadata "authorization: Bearer TOKEN", or fails
 with UNAUTHENTICATED. The server also has grpc.health.v1.Health, which needs no token, and reflection.
@@ -76,6 +80,46 @@ that pass are metered as packets. `strategy` is ignored, and a sensor that sends
 CENSORING_OWN_RULE: Censoring.ValueType  # 3
 """The source does, by running the scheme's sensor rule itself, as the Python client does. No table is sent."""
 Global___Censoring: _TypeAlias = Censoring  # noqa: Y015
+
+class _Health:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _HealthEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Health.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    HEALTH_UNSPECIFIED: _Health.ValueType  # 0
+    HEALTH_OK: _Health.ValueType  # 1
+    HEALTH_LATE: _Health.ValueType  # 2
+    """Its readings come after their slots have closed."""
+    HEALTH_LAGGING: _Health.ValueType  # 3
+    """It is there, but slots close without it, or have long been waiting for it."""
+    HEALTH_FROZEN: _Health.ValueType  # 4
+    """Its stream is open, but nothing comes, not even heartbeats."""
+    HEALTH_NOT_READING: _Health.ValueType  # 5
+    """It keeps time, but some or all of its sensors have had no reading for a while."""
+    HEALTH_DISCONNECTED: _Health.ValueType  # 6
+    """Its stream broke."""
+    HEALTH_EARLY: _Health.ValueType  # 7
+    """Its readings are dated in the future."""
+
+class Health(_Health, metaclass=_HealthEnumTypeWrapper):
+    """Whether a source's silence can be trusted, and if not, why."""
+
+HEALTH_UNSPECIFIED: Health.ValueType  # 0
+HEALTH_OK: Health.ValueType  # 1
+HEALTH_LATE: Health.ValueType  # 2
+"""Its readings come after their slots have closed."""
+HEALTH_LAGGING: Health.ValueType  # 3
+"""It is there, but slots close without it, or have long been waiting for it."""
+HEALTH_FROZEN: Health.ValueType  # 4
+"""Its stream is open, but nothing comes, not even heartbeats."""
+HEALTH_NOT_READING: Health.ValueType  # 5
+"""It keeps time, but some or all of its sensors have had no reading for a while."""
+HEALTH_DISCONNECTED: Health.ValueType  # 6
+"""Its stream broke."""
+HEALTH_EARLY: Health.ValueType  # 7
+"""Its readings are dated in the future."""
+Global___Health: _TypeAlias = Health  # noqa: Y015
 
 class _SourceState:
     ValueType = _typing.NewType("ValueType", _builtins.int)
@@ -143,6 +187,9 @@ class Hello(_message.Message):
     RANGES_FIELD_NUMBER: _builtins.int
     CENSORING_FIELD_NUMBER: _builtins.int
     RESUME_KEY_FIELD_NUMBER: _builtins.int
+    QUIET_FIELD_NUMBER: _builtins.int
+    FINGERPRINT_FIELD_NUMBER: _builtins.int
+    RESTORE_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """What status and logs call this source. Optional; at most 100 printable characters."""
     censoring: Global___Censoring.ValueType
@@ -150,6 +197,15 @@ class Hello(_message.Message):
     """Optional: a random secret of 16 to 100 characters, which you make up and repeat when you attach again.
     It lets you take over from your own old stream before the server has noticed that it broke.
     """
+    quiet: _builtins.bool
+    """Hear only the SlotClosed messages that have an update or an alarm, and those asked for with `confirm`."""
+    fingerprint: _builtins.str
+    """The DescribeResponse.fingerprint that `ranges` and your own rule come from. If a reload has replaced it, the
+    stream ends with UNAVAILABLE: call Describe again. Without it, a source that comes back with its resume_key
+    after a reload has changed its numbers or its own rule is refused with FAILED_PRECONDITION.
+    """
+    restore: _builtins.bool
+    """Ask for Welcome.saved."""
     @_builtins.property
     def sensors(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Sensors ("mote-2") or whole groups ("mote"), spelt as in the scenario."""
@@ -166,10 +222,13 @@ class Hello(_message.Message):
         ranges: _abc.Iterable[Global___SensorRange] | None = ...,
         censoring: Global___Censoring.ValueType = ...,
         resume_key: _builtins.str = ...,
+        quiet: _builtins.bool = ...,
+        fingerprint: _builtins.str = ...,
+        restore: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["censoring", b"censoring", "name", b"name", "ranges", b"ranges", "resume_key", b"resume_key", "sensors", b"sensors"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["censoring", b"censoring", "fingerprint", b"fingerprint", "name", b"name", "quiet", b"quiet", "ranges", b"ranges", "restore", b"restore", "resume_key", b"resume_key", "sensors", b"sensors"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -179,7 +238,8 @@ Global___Hello: _TypeAlias = Hello  # noqa: Y015
 class Heartbeat(_message.Message):
     """Says that a quiet source is alive. On the wall clock, send one whenever you have sent nothing for
     Welcome.heartbeat_ms. After three such times without a message your sensors are absent until the next
-    one; the stream stays open. Lockstep needs none.
+    one; the stream stays open. The event clock asks the same, and there a heartbeat should carry your
+    watermark. Lockstep needs none.
     """
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -194,6 +254,64 @@ class Heartbeat(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Heartbeat: _TypeAlias = Heartbeat  # noqa: Y015
+
+@_typing.final
+class Gap(_message.Message):
+    """On the event clock: "my sensors have no readings after my watermark and before the slot that holds this
+    time". Those slots are marked as missing, and the watermark moves past them. A gap may be of any length.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    UNTIL_NS_FIELD_NUMBER: _builtins.int
+    until_ns: _builtins.int
+    """In nanoseconds since 1970."""
+    def __init__(
+        self,
+        *,
+        until_ns: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["until_ns", b"until_ns"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Gap: _TypeAlias = Gap  # noqa: Y015
+
+@_typing.final
+class Skipped(_message.Message):
+    """Rows or payloads that never became samples. A source sends the counts since it last sent any."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LATE_FIELD_NUMBER: _builtins.int
+    EARLY_FIELD_NUMBER: _builtins.int
+    GARBLED_FIELD_NUMBER: _builtins.int
+    OVERFLOWED_FIELD_NUMBER: _builtins.int
+    late: _builtins.int
+    """Their slot had been passed."""
+    early: _builtins.int
+    """They were dated too far in the future."""
+    garbled: _builtins.int
+    """They could not be read."""
+    overflowed: _builtins.int
+    """They did not fit the source's buffer."""
+    def __init__(
+        self,
+        *,
+        late: _builtins.int = ...,
+        early: _builtins.int = ...,
+        garbled: _builtins.int = ...,
+        overflowed: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["early", b"early", "garbled", b"garbled", "late", b"late", "overflowed", b"overflowed"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Skipped: _TypeAlias = Skipped  # noqa: Y015
 
 @_typing.final
 class AttachRequest(_message.Message):
@@ -214,12 +332,25 @@ class AttachRequest(_message.Message):
     SAMPLE_FIELD_NUMBER: _builtins.int
     BATCH_FIELD_NUMBER: _builtins.int
     HEARTBEAT_FIELD_NUMBER: _builtins.int
+    GAP_FIELD_NUMBER: _builtins.int
+    SAVE_FIELD_NUMBER: _builtins.int
     WATERMARK_FIELD_NUMBER: _builtins.int
+    WATERMARK_NS_FIELD_NUMBER: _builtins.int
+    CONFIRM_FIELD_NUMBER: _builtins.int
+    SKIPPED_FIELD_NUMBER: _builtins.int
+    save: _builtins.bytes
+    """Anything that the next source of these sensors should know, such as what they have learnt. The server
+    stores the latest, under the name of your first sensor. At most Limits.saved_bytes.
+    """
     watermark: _builtins.int
     """"I have sent all that I will for the slots up to this one, this message included." It may come alone,
     and may skip slots, in which the sensors were silent. 0, or one that goes back, says nothing. On the wall
     clock it is not needed. Closing your sending side stands for a watermark at the last slot you sent for.
     """
+    watermark_ns: _builtins.int
+    """On the event clock, the same by time: "I have sent all that I will from before this time." """
+    confirm: _builtins.bool
+    """For a quiet stream: send the SlotClosed of the slot at my watermark, or at once the latest if that has closed."""
     @_builtins.property
     def hello(self) -> Global___Hello: ...
     @_builtins.property
@@ -228,6 +359,12 @@ class AttachRequest(_message.Message):
     def batch(self) -> _messages_pb2.SampleBatch: ...
     @_builtins.property
     def heartbeat(self) -> Global___Heartbeat: ...
+    @_builtins.property
+    def gap(self) -> Global___Gap: ...
+    @_builtins.property
+    def skipped(self) -> Global___Skipped:
+        """To be shown in the server's log, status and metrics."""
+
     def __init__(
         self,
         *,
@@ -235,49 +372,111 @@ class AttachRequest(_message.Message):
         sample: _messages_pb2.CensoredSample | None = ...,
         batch: _messages_pb2.SampleBatch | None = ...,
         heartbeat: Global___Heartbeat | None = ...,
+        gap: Global___Gap | None = ...,
+        save: _builtins.bytes = ...,
         watermark: _builtins.int = ...,
+        watermark_ns: _builtins.int | None = ...,
+        confirm: _builtins.bool = ...,
+        skipped: Global___Skipped | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "heartbeat", b"heartbeat", "hello", b"hello", "message", b"message", "sample", b"sample"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_watermark_ns", b"_watermark_ns", "batch", b"batch", "gap", b"gap", "heartbeat", b"heartbeat", "hello", b"hello", "message", b"message", "sample", b"sample", "save", b"save", "skipped", b"skipped", "watermark_ns", b"watermark_ns"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "heartbeat", b"heartbeat", "hello", b"hello", "message", b"message", "sample", b"sample", "watermark", b"watermark"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_watermark_ns", b"_watermark_ns", "batch", b"batch", "confirm", b"confirm", "gap", b"gap", "heartbeat", b"heartbeat", "hello", b"hello", "message", b"message", "sample", b"sample", "save", b"save", "skipped", b"skipped", "watermark", b"watermark", "watermark_ns", b"watermark_ns"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_message: _TypeAlias = _typing.Literal["hello", "sample", "batch", "heartbeat"]  # noqa: Y015
+    _WhichOneofReturnType__watermark_ns: _TypeAlias = _typing.Literal["watermark_ns"]  # noqa: Y015
+    _WhichOneofArgType__watermark_ns: _TypeAlias = _typing.Literal["_watermark_ns", b"_watermark_ns"]  # noqa: Y015
+    _WhichOneofReturnType_message: _TypeAlias = _typing.Literal["hello", "sample", "batch", "heartbeat", "gap", "save"]  # noqa: Y015
     _WhichOneofArgType_message: _TypeAlias = _typing.Literal["message", b"message"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__watermark_ns) -> _WhichOneofReturnType__watermark_ns | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType_message) -> _WhichOneofReturnType_message | None: ...
 
 Global___AttachRequest: _TypeAlias = AttachRequest  # noqa: Y015
 
 @_typing.final
 class AttachResponse(_message.Message):
-    """First one Welcome, then Welcome.more_tables Tables, then a SlotClosed for every slot from next_slot on."""
+    """First one Welcome, then Welcome.more_tables Tables, then a SlotClosed for every slot from next_slot on.
+    The event clock passes over a very long stretch without any reading, so slot numbers can jump.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
     WELCOME_FIELD_NUMBER: _builtins.int
     TABLE_FIELD_NUMBER: _builtins.int
     CLOSED_FIELD_NUMBER: _builtins.int
+    EVENT_CLOCK_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def welcome(self) -> Global___Welcome: ...
     @_builtins.property
     def table(self) -> Global___Table: ...
     @_builtins.property
     def closed(self) -> Global___SlotClosed: ...
+    @_builtins.property
+    def event_clock(self) -> Global___EventClock:
+        """Sent once, when origin_ns is fixed, if Welcome did not have it."""
+
     def __init__(
         self,
         *,
         welcome: Global___Welcome | None = ...,
         table: Global___Table | None = ...,
         closed: Global___SlotClosed | None = ...,
+        event_clock: Global___EventClock | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["closed", b"closed", "message", b"message", "table", b"table", "welcome", b"welcome"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["closed", b"closed", "event_clock", b"event_clock", "message", b"message", "table", b"table", "welcome", b"welcome"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["closed", b"closed", "message", b"message", "table", b"table", "welcome", b"welcome"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["closed", b"closed", "event_clock", b"event_clock", "message", b"message", "table", b"table", "welcome", b"welcome"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_message: _TypeAlias = _typing.Literal["welcome", "table", "closed"]  # noqa: Y015
+    _WhichOneofReturnType_message: _TypeAlias = _typing.Literal["welcome", "table", "closed", "event_clock"]  # noqa: Y015
     _WhichOneofArgType_message: _TypeAlias = _typing.Literal["message", b"message"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_message) -> _WhichOneofReturnType_message | None: ...
 
 Global___AttachResponse: _TypeAlias = AttachResponse  # noqa: Y015
+
+@_typing.final
+class EventClock(_message.Message):
+    """Slot k holds the times from origin_ns + (k - 1) * period_ns up to, but without, origin_ns + k * period_ns.
+
+    The origin is the start of the period that holds the earliest time sent. It is fixed once every sensor's source
+    has sent a Gap or a watermark_ns, or the lateness after the first time was sent. Until then, give times and not
+    slots. A source that needs slot numbers sends a Gap up to its first reading, and waits for the origin.
+
+    Your silence counts from the first slot for which this stream has sent a batch, even an empty one, or a sample.
+    It is weighed under the index of your latest batch or sample, so send an empty batch when your index changes.
+
+    With CENSORING_SERVER, a sensor's samples with different time_ns in one slot are combined as `testbed replay`
+    combines rows, and a sample stands for a watermark that is the lateness before it.
+
+    A source that runs far ahead is not refused: the server stops reading it until slots have closed. But what is
+    dated both over Limits.slots_ahead past the open slot and over the lateness past the server's clock is dropped.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PERIOD_NS_FIELD_NUMBER: _builtins.int
+    LATENESS_NS_FIELD_NUMBER: _builtins.int
+    ORIGIN_NS_FIELD_NUMBER: _builtins.int
+    period_ns: _builtins.int
+    lateness_ns: _builtins.int
+    origin_ns: _builtins.int
+    """In nanoseconds since 1970, a multiple of period_ns. Unset until it is fixed."""
+    def __init__(
+        self,
+        *,
+        period_ns: _builtins.int = ...,
+        lateness_ns: _builtins.int = ...,
+        origin_ns: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_origin_ns", b"_origin_ns", "origin_ns", b"origin_ns"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_origin_ns", b"_origin_ns", "lateness_ns", b"lateness_ns", "origin_ns", b"origin_ns", "period_ns", b"period_ns"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__origin_ns: _TypeAlias = _typing.Literal["origin_ns"]  # noqa: Y015
+    _WhichOneofArgType__origin_ns: _TypeAlias = _typing.Literal["_origin_ns", b"_origin_ns"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__origin_ns) -> _WhichOneofReturnType__origin_ns | None: ...
+
+Global___EventClock: _TypeAlias = EventClock  # noqa: Y015
 
 @_typing.final
 class Welcome(_message.Message):
@@ -295,6 +494,8 @@ class Welcome(_message.Message):
     LAST_CLOSED_FIELD_NUMBER: _builtins.int
     RUN_ID_FIELD_NUMBER: _builtins.int
     LIMITS_FIELD_NUMBER: _builtins.int
+    EVENT_CLOCK_FIELD_NUMBER: _builtins.int
+    SAVED_FIELD_NUMBER: _builtins.int
     next_slot: _builtins.int
     """The open slot: the first that you can send for. On the wall clock it is partly over, so your silence
     counts from the one after it, unless you send something for this one.
@@ -306,13 +507,15 @@ class Welcome(_message.Message):
     scheme: _builtins.str
     """The scheme's name, such as "cusum-ac"."""
     slot_ms: _builtins.float
-    """The length of a slot on the wall clock; 0 in lockstep."""
+    """The length of a slot on the wall clock; otherwise 0."""
     heartbeat_ms: _builtins.float
     """See Heartbeat; 0 in lockstep."""
     more_tables: _builtins.int
     """How many more parts follow this message. It is 0 unless you hold hundreds of sensors."""
     run_id: _builtins.str
     """It changes when the server starts afresh from slot 1, and stays when it goes on from stored state."""
+    saved: _builtins.bytes
+    """With Hello.restore, the latest AttachRequest.save of a source with the same first sensor."""
     @_builtins.property
     def sensors(self) -> _containers.RepeatedCompositeFieldContainer[Global___SensorRange]:
         """The numbers of your sensors: a range for each entry of Hello.sensors, and then Hello.ranges."""
@@ -327,6 +530,10 @@ class Welcome(_message.Message):
 
     @_builtins.property
     def limits(self) -> Global___Limits: ...
+    @_builtins.property
+    def event_clock(self) -> Global___EventClock:
+        """Set on the event clock alone."""
+
     def __init__(
         self,
         *,
@@ -342,10 +549,12 @@ class Welcome(_message.Message):
         last_closed: Global___SlotClosed | None = ...,
         run_id: _builtins.str = ...,
         limits: Global___Limits | None = ...,
+        event_clock: Global___EventClock | None = ...,
+        saved: _builtins.bytes = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["last_closed", b"last_closed", "limits", b"limits", "table", b"table"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["event_clock", b"event_clock", "last_closed", b"last_closed", "limits", b"limits", "table", b"table"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["heartbeat_ms", b"heartbeat_ms", "last_closed", b"last_closed", "limits", b"limits", "more_tables", b"more_tables", "next_slot", b"next_slot", "run_id", b"run_id", "scheme", b"scheme", "sensors", b"sensors", "slot_ms", b"slot_ms", "strategies", b"strategies", "strategy", b"strategy", "table", b"table"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["event_clock", b"event_clock", "heartbeat_ms", b"heartbeat_ms", "last_closed", b"last_closed", "limits", b"limits", "more_tables", b"more_tables", "next_slot", b"next_slot", "run_id", b"run_id", "saved", b"saved", "scheme", b"scheme", "sensors", b"sensors", "slot_ms", b"slot_ms", "strategies", b"strategies", "strategy", b"strategy", "table", b"table"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -464,6 +673,7 @@ class Limits(_message.Message):
     IDLE_MESSAGES_PER_SECOND_FIELD_NUMBER: _builtins.int
     UNREAD_SLOTS_FIELD_NUMBER: _builtins.int
     EARLIER_READINGS_FIELD_NUMBER: _builtins.int
+    SAVED_BYTES_FIELD_NUMBER: _builtins.int
     message_bytes: _builtins.int
     """The size of one message. Split a larger slot into several batches, with the watermark on the last."""
     slots_ahead: _builtins.int
@@ -478,6 +688,8 @@ class Limits(_message.Message):
     """SlotClosed messages that may wait at the server for you to read them."""
     earlier_readings: _builtins.int
     """The most earlier_readings in one sample; 0 for schemes without a backlog."""
+    saved_bytes: _builtins.int
+    """The size of AttachRequest.save."""
     def __init__(
         self,
         *,
@@ -487,10 +699,11 @@ class Limits(_message.Message):
         idle_messages_per_second: _builtins.int = ...,
         unread_slots: _builtins.int = ...,
         earlier_readings: _builtins.int = ...,
+        saved_bytes: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["buffered_bytes", b"buffered_bytes", "earlier_readings", b"earlier_readings", "idle_messages_per_second", b"idle_messages_per_second", "message_bytes", b"message_bytes", "slots_ahead", b"slots_ahead", "unread_slots", b"unread_slots"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["buffered_bytes", b"buffered_bytes", "earlier_readings", b"earlier_readings", "idle_messages_per_second", b"idle_messages_per_second", "message_bytes", b"message_bytes", "saved_bytes", b"saved_bytes", "slots_ahead", b"slots_ahead", "unread_slots", b"unread_slots"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -659,6 +872,14 @@ class GetStatusResponse(_message.Message):
     ABSENT_NAMES_FIELD_NUMBER: _builtins.int
     WAITING_FOR_FIELD_NUMBER: _builtins.int
     NOW_NS_FIELD_NUMBER: _builtins.int
+    EVENT_CLOCK_FIELD_NUMBER: _builtins.int
+    TRAFFIC_FIELD_NUMBER: _builtins.int
+    INCIDENTS_FIELD_NUMBER: _builtins.int
+    OPEN_INCIDENT_FIELD_NUMBER: _builtins.int
+    UNACKNOWLEDGED_FIELD_NUMBER: _builtins.int
+    NOTIFICATIONS_WAITING_FIELD_NUMBER: _builtins.int
+    REVISION_FIELD_NUMBER: _builtins.int
+    WARNINGS_FIELD_NUMBER: _builtins.int
     run_id: _builtins.str
     """As in Welcome."""
     scheme: _builtins.str
@@ -681,6 +902,14 @@ class GetStatusResponse(_message.Message):
     """In lockstep, what the open slot is waiting for, in words."""
     now_ns: _builtins.int
     """The server's clock, in nanoseconds since 1970, to correct SampleBatch.sent_at_ns by."""
+    incidents: _builtins.int
+    """How many incidents there have been."""
+    unacknowledged: _builtins.int
+    """How many incidents nobody has acknowledged."""
+    notifications_waiting: _builtins.int
+    """How many notifications the receiver has yet to accept."""
+    revision: _builtins.int
+    """How many reloads have changed the scenario."""
     @_builtins.property
     def totals(self) -> Global___Totals: ...
     @_builtins.property
@@ -694,6 +923,22 @@ class GetStatusResponse(_message.Message):
     @_builtins.property
     def absent_names(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The names of the first 100 of those."""
+
+    @_builtins.property
+    def event_clock(self) -> Global___EventClock:
+        """As in Welcome."""
+
+    @_builtins.property
+    def traffic(self) -> Global___Traffic:
+        """What all Attach streams have really carried since slot 1. `totals` has the modelled packets."""
+
+    @_builtins.property
+    def open_incident(self) -> Global___Incident:
+        """The incident that is open, if one is."""
+
+    @_builtins.property
+    def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Whatever keeps the detector from seeing, in words that name the source or the sensors. At most 100."""
 
     def __init__(
         self,
@@ -714,18 +959,56 @@ class GetStatusResponse(_message.Message):
         absent_names: _abc.Iterable[_builtins.str] | None = ...,
         waiting_for: _builtins.str = ...,
         now_ns: _builtins.int = ...,
+        event_clock: Global___EventClock | None = ...,
+        traffic: Global___Traffic | None = ...,
+        incidents: _builtins.int = ...,
+        open_incident: Global___Incident | None = ...,
+        unacknowledged: _builtins.int = ...,
+        notifications_waiting: _builtins.int = ...,
+        revision: _builtins.int = ...,
+        warnings: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["totals", b"totals"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["event_clock", b"event_clock", "open_incident", b"open_incident", "totals", b"totals", "traffic", b"traffic"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["absent_names", b"absent_names", "absent_sensors", b"absent_sensors", "alarms", b"alarms", "now_ns", b"now_ns", "run_id", b"run_id", "scheme", b"scheme", "sensors", b"sensors", "slot_ms", b"slot_ms", "slots", b"slots", "sources", b"sources", "statistic", b"statistic", "strategy", b"strategy", "strategy_slots", b"strategy_slots", "threshold", b"threshold", "totals", b"totals", "waiting_for", b"waiting_for"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["absent_names", b"absent_names", "absent_sensors", b"absent_sensors", "alarms", b"alarms", "event_clock", b"event_clock", "incidents", b"incidents", "notifications_waiting", b"notifications_waiting", "now_ns", b"now_ns", "open_incident", b"open_incident", "revision", b"revision", "run_id", b"run_id", "scheme", b"scheme", "sensors", b"sensors", "slot_ms", b"slot_ms", "slots", b"slots", "sources", b"sources", "statistic", b"statistic", "strategy", b"strategy", "strategy_slots", b"strategy_slots", "threshold", b"threshold", "totals", b"totals", "traffic", b"traffic", "unacknowledged", b"unacknowledged", "waiting_for", b"waiting_for", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___GetStatusResponse: _TypeAlias = GetStatusResponse  # noqa: Y015
 
 @_typing.final
+class Traffic(_message.Message):
+    """Messages, and their bytes with gRPC's prefix of 5. HTTP/2, TLS and TCP add their own."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MESSAGES_UP_FIELD_NUMBER: _builtins.int
+    BYTES_UP_FIELD_NUMBER: _builtins.int
+    MESSAGES_DOWN_FIELD_NUMBER: _builtins.int
+    BYTES_DOWN_FIELD_NUMBER: _builtins.int
+    messages_up: _builtins.int
+    bytes_up: _builtins.int
+    messages_down: _builtins.int
+    bytes_down: _builtins.int
+    def __init__(
+        self,
+        *,
+        messages_up: _builtins.int = ...,
+        bytes_up: _builtins.int = ...,
+        messages_down: _builtins.int = ...,
+        bytes_down: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bytes_down", b"bytes_down", "bytes_up", b"bytes_up", "messages_down", b"messages_down", "messages_up", b"messages_up"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Traffic: _TypeAlias = Traffic  # noqa: Y015
+
+@_typing.final
 class Totals(_message.Message):
-    """Counts since slot 1. After a crash, the last five may lack their final few seconds."""
+    """Counts since slot 1. After a crash, `late` and those after it may lack their final few seconds."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -743,6 +1026,10 @@ class Totals(_message.Message):
     HEARTBEATS_FIELD_NUMBER: _builtins.int
     REFUSED_FIELD_NUMBER: _builtins.int
     DROPPED_FIELD_NUMBER: _builtins.int
+    UNAUTHORIZED_FIELD_NUMBER: _builtins.int
+    EARLY_FIELD_NUMBER: _builtins.int
+    GARBLED_FIELD_NUMBER: _builtins.int
+    OVERFLOWED_FIELD_NUMBER: _builtins.int
     sent: _builtins.int
     """Sensor packets in closed slots, however they were batched."""
     delivered: _builtins.int
@@ -770,6 +1057,13 @@ class Totals(_message.Message):
     """Attach streams that the server ended with an error of the source's making."""
     dropped: _builtins.int
     """Attach streams that broke or were cancelled."""
+    unauthorized: _builtins.int
+    """Calls turned away for their token."""
+    early: _builtins.int
+    """Samples dropped as dated too far in the future. This and `late` include what sources report as Skipped."""
+    garbled: _builtins.int
+    """As in Skipped."""
+    overflowed: _builtins.int
     def __init__(
         self,
         *,
@@ -787,10 +1081,14 @@ class Totals(_message.Message):
         heartbeats: _builtins.int = ...,
         refused: _builtins.int = ...,
         dropped: _builtins.int = ...,
+        unauthorized: _builtins.int = ...,
+        early: _builtins.int = ...,
+        garbled: _builtins.int = ...,
+        overflowed: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["absent", b"absent", "bytes_down", b"bytes_down", "bytes_up", b"bytes_up", "delivered", b"delivered", "dropped", b"dropped", "feedback", b"feedback", "heartbeats", b"heartbeats", "late", b"late", "missing", b"missing", "refused", b"refused", "repeated", b"repeated", "sent", b"sent", "stale_samples", b"stale_samples", "stale_silences", b"stale_silences"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["absent", b"absent", "bytes_down", b"bytes_down", "bytes_up", b"bytes_up", "delivered", b"delivered", "dropped", b"dropped", "early", b"early", "feedback", b"feedback", "garbled", b"garbled", "heartbeats", b"heartbeats", "late", b"late", "missing", b"missing", "overflowed", b"overflowed", "refused", b"refused", "repeated", b"repeated", "sent", b"sent", "stale_samples", b"stale_samples", "stale_silences", b"stale_silences", "unauthorized", b"unauthorized"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -805,6 +1103,12 @@ class SourceStatus(_message.Message):
     SENSORS_FIELD_NUMBER: _builtins.int
     FIRST_SENSOR_FIELD_NUMBER: _builtins.int
     WATERMARK_FIELD_NUMBER: _builtins.int
+    HEALTH_FIELD_NUMBER: _builtins.int
+    PROBLEM_FIELD_NUMBER: _builtins.int
+    LAG_SECONDS_FIELD_NUMBER: _builtins.int
+    SILENT_SECONDS_FIELD_NUMBER: _builtins.int
+    TRAFFIC_FIELD_NUMBER: _builtins.int
+    SKIPPED_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     state: Global___SourceState.ValueType
     sensors: _builtins.int
@@ -812,6 +1116,23 @@ class SourceStatus(_message.Message):
     first_sensor: _builtins.int
     """The lowest of their numbers."""
     watermark: _builtins.int
+    health: Global___Health.ValueType
+    problem: _builtins.str
+    """What is wrong, in words. Empty if nothing is."""
+    lag_seconds: _builtins.float
+    """On the event clock, how far the end of its watermark's slot is behind the server's clock; negative if it is
+    ahead. In lockstep, how long the open slot has waited for it. On the wall clock, how late its last late sample was.
+    """
+    silent_seconds: _builtins.float
+    """Since its last message."""
+    @_builtins.property
+    def traffic(self) -> Global___Traffic:
+        """Of this source, and of its earlier streams since the server started."""
+
+    @_builtins.property
+    def skipped(self) -> Global___Skipped:
+        """What the source and the server have dropped, likewise."""
+
     def __init__(
         self,
         *,
@@ -820,10 +1141,16 @@ class SourceStatus(_message.Message):
         sensors: _builtins.int = ...,
         first_sensor: _builtins.int = ...,
         watermark: _builtins.int = ...,
+        health: Global___Health.ValueType = ...,
+        problem: _builtins.str = ...,
+        lag_seconds: _builtins.float = ...,
+        silent_seconds: _builtins.float = ...,
+        traffic: Global___Traffic | None = ...,
+        skipped: Global___Skipped | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["skipped", b"skipped", "traffic", b"traffic"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["first_sensor", b"first_sensor", "name", b"name", "sensors", b"sensors", "state", b"state", "watermark", b"watermark"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["first_sensor", b"first_sensor", "health", b"health", "lag_seconds", b"lag_seconds", "name", b"name", "problem", b"problem", "sensors", b"sensors", "silent_seconds", b"silent_seconds", "skipped", b"skipped", "state", b"state", "traffic", b"traffic", "watermark", b"watermark"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -959,19 +1286,23 @@ class WatchAlarmsRequest(_message.Message):
 
     AFTER_SLOT_FIELD_NUMBER: _builtins.int
     PAST_ONLY_FIELD_NUMBER: _builtins.int
+    RUN_ID_FIELD_NUMBER: _builtins.int
     after_slot: _builtins.int
     """Send the alarms of later slots than this. To resume, give the slot of the last alarm you saw."""
     past_only: _builtins.bool
     """End with OK after the alarms raised so far."""
+    run_id: _builtins.str
+    """The run that after_slot belongs to. If the server has started afresh since, it sends all of its alarms."""
     def __init__(
         self,
         *,
         after_slot: _builtins.int = ...,
         past_only: _builtins.bool = ...,
+        run_id: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["after_slot", b"after_slot", "past_only", b"past_only"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after_slot", b"after_slot", "past_only", b"past_only", "run_id", b"run_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -982,16 +1313,20 @@ class WatchAlarmsResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     ALARM_FIELD_NUMBER: _builtins.int
+    RUN_ID_FIELD_NUMBER: _builtins.int
+    run_id: _builtins.str
+    """As in Welcome. It also comes at once, as the initial metadata "run-id"."""
     @_builtins.property
     def alarm(self) -> Global___Alarm: ...
     def __init__(
         self,
         *,
         alarm: Global___Alarm | None = ...,
+        run_id: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["alarm", b"alarm"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["alarm", b"alarm"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["alarm", b"alarm", "run_id", b"run_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1009,6 +1344,9 @@ class Alarm(_message.Message):
     BEGAN_FIELD_NUMBER: _builtins.int
     DRIVERS_FIELD_NUMBER: _builtins.int
     RAISED_AT_NS_FIELD_NUMBER: _builtins.int
+    DIRECTIONS_FIELD_NUMBER: _builtins.int
+    INCIDENT_FIELD_NUMBER: _builtins.int
+    TIME_NS_FIELD_NUMBER: _builtins.int
     number: _builtins.int
     """1 for the first alarm, and so on without gaps."""
     slot: _builtins.int
@@ -1017,9 +1355,17 @@ class Alarm(_message.Message):
     """The estimated first slot of the change."""
     raised_at_ns: _builtins.int
     """When it was raised, in nanoseconds since 1970."""
+    incident: _builtins.int
+    """The number of its incident."""
+    time_ns: _builtins.int
+    """On the event clock, the start of its slot, in nanoseconds since 1970."""
     @_builtins.property
     def drivers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The names of the sensors behind it, the weightiest first, if the scheme can tell."""
+
+    @_builtins.property
+    def directions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """For each driver, +1 if it moved up, -1 if down, and 0 if that is not known. Empty if the scheme cannot tell."""
 
     def __init__(
         self,
@@ -1030,11 +1376,219 @@ class Alarm(_message.Message):
         began: _builtins.int = ...,
         drivers: _abc.Iterable[_builtins.str] | None = ...,
         raised_at_ns: _builtins.int = ...,
+        directions: _abc.Iterable[_builtins.int] | None = ...,
+        incident: _builtins.int = ...,
+        time_ns: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_time_ns", b"_time_ns", "time_ns", b"time_ns"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_time_ns", b"_time_ns", "began", b"began", "directions", b"directions", "drivers", b"drivers", "incident", b"incident", "number", b"number", "raised_at_ns", b"raised_at_ns", "slot", b"slot", "statistic", b"statistic", "time_ns", b"time_ns"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__time_ns: _TypeAlias = _typing.Literal["time_ns"]  # noqa: Y015
+    _WhichOneofArgType__time_ns: _TypeAlias = _typing.Literal["_time_ns", b"_time_ns"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__time_ns) -> _WhichOneofReturnType__time_ns | None: ...
+
+Global___Alarm: _TypeAlias = Alarm  # noqa: Y015
+
+@_typing.final
+class Incident(_message.Message):
+    """A run of alarms fewer than `serve --episode-gap` slots apart: what `testbed replay` calls an episode."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NUMBER_FIELD_NUMBER: _builtins.int
+    FIRST_FIELD_NUMBER: _builtins.int
+    LAST_FIELD_NUMBER: _builtins.int
+    ALARMS_FIELD_NUMBER: _builtins.int
+    BEGAN_FIELD_NUMBER: _builtins.int
+    TIME_NS_FIELD_NUMBER: _builtins.int
+    DRIVERS_FIELD_NUMBER: _builtins.int
+    DIRECTIONS_FIELD_NUMBER: _builtins.int
+    OPENED_AT_NS_FIELD_NUMBER: _builtins.int
+    CLOSED_AT_NS_FIELD_NUMBER: _builtins.int
+    ACKNOWLEDGED_AT_NS_FIELD_NUMBER: _builtins.int
+    NOTE_FIELD_NUMBER: _builtins.int
+    number: _builtins.int
+    """1 for the first incident, and so on without gaps."""
+    first: _builtins.int
+    """The slots of its first and latest alarms."""
+    last: _builtins.int
+    alarms: _builtins.int
+    """How many alarms it has."""
+    began: _builtins.int
+    """As in its first alarm."""
+    time_ns: _builtins.int
+    opened_at_ns: _builtins.int
+    """By the server's clock, in nanoseconds since 1970; 0 if it has not happened."""
+    closed_at_ns: _builtins.int
+    acknowledged_at_ns: _builtins.int
+    note: _builtins.str
+    """As in AcknowledgeRequest."""
+    @_builtins.property
+    def drivers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Up to five sensors, in the order in which they joined."""
+
+    @_builtins.property
+    def directions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """For each driver, as in the alarm with which it joined."""
+
+    def __init__(
+        self,
+        *,
+        number: _builtins.int = ...,
+        first: _builtins.int = ...,
+        last: _builtins.int = ...,
+        alarms: _builtins.int = ...,
+        began: _builtins.int = ...,
+        time_ns: _builtins.int | None = ...,
+        drivers: _abc.Iterable[_builtins.str] | None = ...,
+        directions: _abc.Iterable[_builtins.int] | None = ...,
+        opened_at_ns: _builtins.int = ...,
+        closed_at_ns: _builtins.int = ...,
+        acknowledged_at_ns: _builtins.int = ...,
+        note: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_time_ns", b"_time_ns", "time_ns", b"time_ns"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_time_ns", b"_time_ns", "acknowledged_at_ns", b"acknowledged_at_ns", "alarms", b"alarms", "began", b"began", "closed_at_ns", b"closed_at_ns", "directions", b"directions", "drivers", b"drivers", "first", b"first", "last", b"last", "note", b"note", "number", b"number", "opened_at_ns", b"opened_at_ns", "time_ns", b"time_ns"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__time_ns: _TypeAlias = _typing.Literal["time_ns"]  # noqa: Y015
+    _WhichOneofArgType__time_ns: _TypeAlias = _typing.Literal["_time_ns", b"_time_ns"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__time_ns) -> _WhichOneofReturnType__time_ns | None: ...
+
+Global___Incident: _TypeAlias = Incident  # noqa: Y015
+
+@_typing.final
+class ListIncidentsRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    AFTER_FIELD_NUMBER: _builtins.int
+    after: _builtins.int
+    """List those with higher numbers than this. A page has up to 1,000; an empty one is the end."""
+    def __init__(
+        self,
+        *,
+        after: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["began", b"began", "drivers", b"drivers", "number", b"number", "raised_at_ns", b"raised_at_ns", "slot", b"slot", "statistic", b"statistic"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___Alarm: _TypeAlias = Alarm  # noqa: Y015
+Global___ListIncidentsRequest: _TypeAlias = ListIncidentsRequest  # noqa: Y015
+
+@_typing.final
+class ListIncidentsResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    INCIDENTS_FIELD_NUMBER: _builtins.int
+    RUN_ID_FIELD_NUMBER: _builtins.int
+    run_id: _builtins.str
+    """As in Welcome."""
+    @_builtins.property
+    def incidents(self) -> _containers.RepeatedCompositeFieldContainer[Global___Incident]: ...
+    def __init__(
+        self,
+        *,
+        incidents: _abc.Iterable[Global___Incident] | None = ...,
+        run_id: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["incidents", b"incidents", "run_id", b"run_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListIncidentsResponse: _TypeAlias = ListIncidentsResponse  # noqa: Y015
+
+@_typing.final
+class AcknowledgeRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    INCIDENT_FIELD_NUMBER: _builtins.int
+    NOTE_FIELD_NUMBER: _builtins.int
+    incident: _builtins.int
+    """Its number, or 0 for every incident not yet acknowledged. To acknowledge one again changes nothing."""
+    note: _builtins.str
+    """Optional: who, or why. At most 1,000 printable characters."""
+    def __init__(
+        self,
+        *,
+        incident: _builtins.int = ...,
+        note: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["incident", b"incident", "note", b"note"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___AcknowledgeRequest: _TypeAlias = AcknowledgeRequest  # noqa: Y015
+
+@_typing.final
+class AcknowledgeResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    INCIDENTS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def incidents(self) -> _containers.RepeatedCompositeFieldContainer[Global___Incident]:
+        """Those acknowledged; the latest 1,000, if there are more."""
+
+    def __init__(
+        self,
+        *,
+        incidents: _abc.Iterable[Global___Incident] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["incidents", b"incidents"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___AcknowledgeResponse: _TypeAlias = AcknowledgeResponse  # noqa: Y015
+
+@_typing.final
+class ReloadRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ReloadRequest: _TypeAlias = ReloadRequest  # noqa: Y015
+
+@_typing.final
+class ReloadResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REVISION_FIELD_NUMBER: _builtins.int
+    CHANGES_FIELD_NUMBER: _builtins.int
+    SLOT_FIELD_NUMBER: _builtins.int
+    revision: _builtins.int
+    """As in GetStatusResponse."""
+    slot: _builtins.int
+    """The first slot under the new scenario."""
+    @_builtins.property
+    def changes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """What is different now, in words. Empty if nothing is."""
+
+    def __init__(
+        self,
+        *,
+        revision: _builtins.int = ...,
+        changes: _abc.Iterable[_builtins.str] | None = ...,
+        slot: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["changes", b"changes", "revision", b"revision", "slot", b"slot"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ReloadResponse: _TypeAlias = ReloadResponse  # noqa: Y015

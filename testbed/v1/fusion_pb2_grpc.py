@@ -59,6 +59,21 @@ class FusionServiceStub:
                 request_serializer=testbed_dot_v1_dot_fusion__pb2.WatchAlarmsRequest.SerializeToString,
                 response_deserializer=testbed_dot_v1_dot_fusion__pb2.WatchAlarmsResponse.FromString,
                 _registered_method=True)
+        self.ListIncidents = channel.unary_unary(
+                '/testbed.v1.FusionService/ListIncidents',
+                request_serializer=testbed_dot_v1_dot_fusion__pb2.ListIncidentsRequest.SerializeToString,
+                response_deserializer=testbed_dot_v1_dot_fusion__pb2.ListIncidentsResponse.FromString,
+                _registered_method=True)
+        self.Acknowledge = channel.unary_unary(
+                '/testbed.v1.FusionService/Acknowledge',
+                request_serializer=testbed_dot_v1_dot_fusion__pb2.AcknowledgeRequest.SerializeToString,
+                response_deserializer=testbed_dot_v1_dot_fusion__pb2.AcknowledgeResponse.FromString,
+                _registered_method=True)
+        self.Reload = channel.unary_unary(
+                '/testbed.v1.FusionService/Reload',
+                request_serializer=testbed_dot_v1_dot_fusion__pb2.ReloadRequest.SerializeToString,
+                response_deserializer=testbed_dot_v1_dot_fusion__pb2.ReloadResponse.FromString,
+                _registered_method=True)
 
 
 class FusionServiceServicer:
@@ -79,7 +94,8 @@ class FusionServiceServicer:
         RESOURCE_EXHAUSTED   a message too large, a flood, or responses left unread (see Limits)
         DEADLINE_EXCEEDED    no Hello within 60 seconds
         ABORTED              a newer stream with the same resume_key took over
-        UNAVAILABLE          the server is stopping, or the connection broke: attach again, with back-off
+        UNAVAILABLE          the server is stopping, the connection broke, or a reload changed your sensors:
+        attach again, with back-off
 
         If the stream breaks or is cancelled, lockstep slots wait for its sensors for `serve --patience`
         (10 seconds). Attach again and send once more all that you had sent from Welcome.next_slot on.
@@ -116,6 +132,29 @@ class FusionServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ListIncidents(self, request, context):
+        """Incidents, oldest first, a page at a time.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Acknowledge(self, request, context):
+        """Records that an operator has seen an incident. A detector that learns takes the present level of the
+        incident's drivers as normal. If the server asks for any credential, this and Reload need an operator's
+        token, and otherwise fail with PERMISSION_DENIED.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Reload(self, request, context):
+        """Has the server read its scenario file again. A bad file fails with FAILED_PRECONDITION and changes nothing.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_FusionServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -143,6 +182,21 @@ def add_FusionServiceServicer_to_server(servicer, server):
                     servicer.WatchAlarms,
                     request_deserializer=testbed_dot_v1_dot_fusion__pb2.WatchAlarmsRequest.FromString,
                     response_serializer=testbed_dot_v1_dot_fusion__pb2.WatchAlarmsResponse.SerializeToString,
+            ),
+            'ListIncidents': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListIncidents,
+                    request_deserializer=testbed_dot_v1_dot_fusion__pb2.ListIncidentsRequest.FromString,
+                    response_serializer=testbed_dot_v1_dot_fusion__pb2.ListIncidentsResponse.SerializeToString,
+            ),
+            'Acknowledge': grpc.unary_unary_rpc_method_handler(
+                    servicer.Acknowledge,
+                    request_deserializer=testbed_dot_v1_dot_fusion__pb2.AcknowledgeRequest.FromString,
+                    response_serializer=testbed_dot_v1_dot_fusion__pb2.AcknowledgeResponse.SerializeToString,
+            ),
+            'Reload': grpc.unary_unary_rpc_method_handler(
+                    servicer.Reload,
+                    request_deserializer=testbed_dot_v1_dot_fusion__pb2.ReloadRequest.FromString,
+                    response_serializer=testbed_dot_v1_dot_fusion__pb2.ReloadResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -280,6 +334,87 @@ class FusionService:
             '/testbed.v1.FusionService/WatchAlarms',
             testbed_dot_v1_dot_fusion__pb2.WatchAlarmsRequest.SerializeToString,
             testbed_dot_v1_dot_fusion__pb2.WatchAlarmsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListIncidents(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/testbed.v1.FusionService/ListIncidents',
+            testbed_dot_v1_dot_fusion__pb2.ListIncidentsRequest.SerializeToString,
+            testbed_dot_v1_dot_fusion__pb2.ListIncidentsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Acknowledge(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/testbed.v1.FusionService/Acknowledge',
+            testbed_dot_v1_dot_fusion__pb2.AcknowledgeRequest.SerializeToString,
+            testbed_dot_v1_dot_fusion__pb2.AcknowledgeResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Reload(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/testbed.v1.FusionService/Reload',
+            testbed_dot_v1_dot_fusion__pb2.ReloadRequest.SerializeToString,
+            testbed_dot_v1_dot_fusion__pb2.ReloadResponse.FromString,
             options,
             channel_credentials,
             insecure,

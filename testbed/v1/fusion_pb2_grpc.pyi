@@ -12,17 +12,21 @@ A "source" is one Attach stream: a sensor, or a gateway for many. The shortest w
   4. Read SlotClosed. Its `strategy` is the index for the next slot. Go back to 3.
   5. To leave, close your sending side. The stream then ends with OK.
 
-The server runs on one of two clocks, which Welcome tells.
+The server runs on one of three clocks, which Welcome tells.
 
-  Lockstep (slot_ms = 0): a slot closes once every source's watermark has reached it. The first slot
+  Lockstep (by default): a slot closes once every source's watermark has reached it. The first slot
   waits until every sensor has a source, or as many as `serve --quorum` asks for. With no source
   attached time stands still, and the next ones wait likewise, unless they come back with a resume_key.
 
   Wall clock (slot_ms > 0): a slot opens when the one before it closes, and closes slot_ms later, whatever
   has come. Take your readings when SlotClosed arrives. If none passes, send nothing but a rare Heartbeat.
 
-Silence from a sensor whose source is there counts as evidence. A sensor with no source, or a dead one,
-is "absent" and adds 0.
+  Event clock (`event_clock` is set): a reading belongs to the slot of its own timestamp. Send when you have
+  something, without waiting for answers. A slot closes once every source's watermark has reached it, or
+  the lateness after its end. See EventClock.
+
+Silence from a sensor whose source is there and on time counts as evidence. Any other sensor is "absent"
+and adds 0.
 
 If the server asks for a token, every call carries the metadata "authorization: Bearer TOKEN", or fails
 with UNAUTHENTICATED. The server also has grpc.health.v1.Health, which needs no token, and reflection.
@@ -71,7 +75,8 @@ class FusionServiceStub:
       RESOURCE_EXHAUSTED   a message too large, a flood, or responses left unread (see Limits)
       DEADLINE_EXCEEDED    no Hello within 60 seconds
       ABORTED              a newer stream with the same resume_key took over
-      UNAVAILABLE          the server is stopping, or the connection broke: attach again, with back-off
+      UNAVAILABLE          the server is stopping, the connection broke, or a reload changed your sensors:
+                           attach again, with back-off
 
     If the stream breaks or is cancelled, lockstep slots wait for its sensors for `serve --patience`
     (10 seconds). Attach again and send once more all that you had sent from Welcome.next_slot on.
@@ -84,6 +89,15 @@ class FusionServiceStub:
     """Counters for each sensor, a page at a time."""
     WatchAlarms: _grpc.UnaryStreamMultiCallable[_fusion_pb2.WatchAlarmsRequest, _fusion_pb2.WatchAlarmsResponse]
     """Past alarms and then new ones, in order, each once. A slow reader misses none."""
+    ListIncidents: _grpc.UnaryUnaryMultiCallable[_fusion_pb2.ListIncidentsRequest, _fusion_pb2.ListIncidentsResponse]
+    """Incidents, oldest first, a page at a time."""
+    Acknowledge: _grpc.UnaryUnaryMultiCallable[_fusion_pb2.AcknowledgeRequest, _fusion_pb2.AcknowledgeResponse]
+    """Records that an operator has seen an incident. A detector that learns takes the present level of the
+    incident's drivers as normal. If the server asks for any credential, this and Reload need an operator's
+    token, and otherwise fail with PERMISSION_DENIED.
+    """
+    Reload: _grpc.UnaryUnaryMultiCallable[_fusion_pb2.ReloadRequest, _fusion_pb2.ReloadResponse]
+    """Has the server read its scenario file again. A bad file fails with FAILED_PRECONDITION and changes nothing."""
 
 @_typing.type_check_only
 class FusionServiceAsyncStub(FusionServiceStub):
@@ -103,7 +117,8 @@ class FusionServiceAsyncStub(FusionServiceStub):
       RESOURCE_EXHAUSTED   a message too large, a flood, or responses left unread (see Limits)
       DEADLINE_EXCEEDED    no Hello within 60 seconds
       ABORTED              a newer stream with the same resume_key took over
-      UNAVAILABLE          the server is stopping, or the connection broke: attach again, with back-off
+      UNAVAILABLE          the server is stopping, the connection broke, or a reload changed your sensors:
+                           attach again, with back-off
 
     If the stream breaks or is cancelled, lockstep slots wait for its sensors for `serve --patience`
     (10 seconds). Attach again and send once more all that you had sent from Welcome.next_slot on.
@@ -116,6 +131,15 @@ class FusionServiceAsyncStub(FusionServiceStub):
     """Counters for each sensor, a page at a time."""
     WatchAlarms: _aio.UnaryStreamMultiCallable[_fusion_pb2.WatchAlarmsRequest, _fusion_pb2.WatchAlarmsResponse]  # type: ignore[assignment]
     """Past alarms and then new ones, in order, each once. A slow reader misses none."""
+    ListIncidents: _aio.UnaryUnaryMultiCallable[_fusion_pb2.ListIncidentsRequest, _fusion_pb2.ListIncidentsResponse]  # type: ignore[assignment]
+    """Incidents, oldest first, a page at a time."""
+    Acknowledge: _aio.UnaryUnaryMultiCallable[_fusion_pb2.AcknowledgeRequest, _fusion_pb2.AcknowledgeResponse]  # type: ignore[assignment]
+    """Records that an operator has seen an incident. A detector that learns takes the present level of the
+    incident's drivers as normal. If the server asks for any credential, this and Reload need an operator's
+    token, and otherwise fail with PERMISSION_DENIED.
+    """
+    Reload: _aio.UnaryUnaryMultiCallable[_fusion_pb2.ReloadRequest, _fusion_pb2.ReloadResponse]  # type: ignore[assignment]
+    """Has the server read its scenario file again. A bad file fails with FAILED_PRECONDITION and changes nothing."""
 
 class FusionServiceServicer(metaclass=_abc_1.ABCMeta):
     @_abc_1.abstractmethod
@@ -138,7 +162,8 @@ class FusionServiceServicer(metaclass=_abc_1.ABCMeta):
           RESOURCE_EXHAUSTED   a message too large, a flood, or responses left unread (see Limits)
           DEADLINE_EXCEEDED    no Hello within 60 seconds
           ABORTED              a newer stream with the same resume_key took over
-          UNAVAILABLE          the server is stopping, or the connection broke: attach again, with back-off
+          UNAVAILABLE          the server is stopping, the connection broke, or a reload changed your sensors:
+                               attach again, with back-off
 
         If the stream breaks or is cancelled, lockstep slots wait for its sensors for `serve --patience`
         (10 seconds). Attach again and send once more all that you had sent from Welcome.next_slot on.
@@ -175,5 +200,32 @@ class FusionServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_fusion_pb2.WatchAlarmsResponse], _abc.AsyncIterator[_fusion_pb2.WatchAlarmsResponse]]:
         """Past alarms and then new ones, in order, each once. A slow reader misses none."""
+
+    @_abc_1.abstractmethod
+    def ListIncidents(
+        self,
+        request: _fusion_pb2.ListIncidentsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_fusion_pb2.ListIncidentsResponse, _abc.Awaitable[_fusion_pb2.ListIncidentsResponse]]:
+        """Incidents, oldest first, a page at a time."""
+
+    @_abc_1.abstractmethod
+    def Acknowledge(
+        self,
+        request: _fusion_pb2.AcknowledgeRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_fusion_pb2.AcknowledgeResponse, _abc.Awaitable[_fusion_pb2.AcknowledgeResponse]]:
+        """Records that an operator has seen an incident. A detector that learns takes the present level of the
+        incident's drivers as normal. If the server asks for any credential, this and Reload need an operator's
+        token, and otherwise fail with PERMISSION_DENIED.
+        """
+
+    @_abc_1.abstractmethod
+    def Reload(
+        self,
+        request: _fusion_pb2.ReloadRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_fusion_pb2.ReloadResponse, _abc.Awaitable[_fusion_pb2.ReloadResponse]]:
+        """Has the server read its scenario file again. A bad file fails with FAILED_PRECONDITION and changes nothing."""
 
 def add_FusionServiceServicer_to_server(servicer: FusionServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -18,10 +18,10 @@ import builtins as _builtins
 import sys
 import typing as _typing
 
-if sys.version_info >= (3, 11):
-    from typing import TypeAlias as _TypeAlias, Never as _Never
+if sys.version_info >= (3, 10):
+    from typing import TypeAlias as _TypeAlias
 else:
-    from typing_extensions import TypeAlias as _TypeAlias, Never as _Never
+    from typing_extensions import TypeAlias as _TypeAlias
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
@@ -39,6 +39,7 @@ class CensoredSample(_message.Message):
     BIT_FIELD_NUMBER: _builtins.int
     MISSING_FIELD_NUMBER: _builtins.int
     EARLIER_READINGS_FIELD_NUMBER: _builtins.int
+    TIME_NS_FIELD_NUMBER: _builtins.int
     sensor: _builtins.int
     """The sensor's number."""
     slot: _builtins.int
@@ -55,6 +56,8 @@ class CensoredSample(_message.Message):
     """The sensor had no reading. Without this marker its silence would count as evidence; with it the
     sensor adds 0. It is counted apart from packets. Set it to true.
     """
+    time_ns: _builtins.int
+    """On the event clock, in place of `slot`: when the reading was taken, in nanoseconds since 1970."""
     @_builtins.property
     def earlier_readings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """For schemes that send a backlog: the readings of the slots just before `slot`, oldest first.
@@ -72,17 +75,22 @@ class CensoredSample(_message.Message):
         bit: _builtins.bool = ...,
         missing: _builtins.bool = ...,
         earlier_readings: _abc.Iterable[_builtins.float] | None = ...,
+        time_ns: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_strategy", b"_strategy", "bit", b"bit", "missing", b"missing", "payload", b"payload", "reading", b"reading", "statistic", b"statistic", "strategy", b"strategy"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_strategy", b"_strategy", "_time_ns", b"_time_ns", "bit", b"bit", "missing", b"missing", "payload", b"payload", "reading", b"reading", "statistic", b"statistic", "strategy", b"strategy", "time_ns", b"time_ns"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_strategy", b"_strategy", "bit", b"bit", "earlier_readings", b"earlier_readings", "missing", b"missing", "payload", b"payload", "reading", b"reading", "sensor", b"sensor", "slot", b"slot", "statistic", b"statistic", "strategy", b"strategy"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_strategy", b"_strategy", "_time_ns", b"_time_ns", "bit", b"bit", "earlier_readings", b"earlier_readings", "missing", b"missing", "payload", b"payload", "reading", b"reading", "sensor", b"sensor", "slot", b"slot", "statistic", b"statistic", "strategy", b"strategy", "time_ns", b"time_ns"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__strategy: _TypeAlias = _typing.Literal["strategy"]  # noqa: Y015
     _WhichOneofArgType__strategy: _TypeAlias = _typing.Literal["_strategy", b"_strategy"]  # noqa: Y015
+    _WhichOneofReturnType__time_ns: _TypeAlias = _typing.Literal["time_ns"]  # noqa: Y015
+    _WhichOneofArgType__time_ns: _TypeAlias = _typing.Literal["_time_ns", b"_time_ns"]  # noqa: Y015
     _WhichOneofReturnType_payload: _TypeAlias = _typing.Literal["reading", "statistic", "bit", "missing"]  # noqa: Y015
     _WhichOneofArgType_payload: _TypeAlias = _typing.Literal["payload", b"payload"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__strategy) -> _WhichOneofReturnType__strategy | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__time_ns) -> _WhichOneofReturnType__time_ns | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType_payload) -> _WhichOneofReturnType_payload | None: ...
 
@@ -105,6 +113,7 @@ class SampleBatch(_message.Message):
     EARLIER_COUNTS_FIELD_NUMBER: _builtins.int
     EARLIER_READINGS_FIELD_NUMBER: _builtins.int
     SENT_AT_NS_FIELD_NUMBER: _builtins.int
+    TIME_NS_FIELD_NUMBER: _builtins.int
     slot: _builtins.int
     """The slot in which the readings were taken."""
     strategy: _builtins.int
@@ -113,6 +122,8 @@ class SampleBatch(_message.Message):
     """When the batch left its sender, in nanoseconds since 1970 by the sender's clock; 0 if unknown.
     It serves only to measure latency.
     """
+    time_ns: _builtins.int
+    """As in CensoredSample."""
     @_builtins.property
     def sensors(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The sensors that send. None appears twice."""
@@ -151,12 +162,15 @@ class SampleBatch(_message.Message):
         earlier_counts: _abc.Iterable[_builtins.int] | None = ...,
         earlier_readings: _abc.Iterable[_builtins.float] | None = ...,
         sent_at_ns: _builtins.int = ...,
+        time_ns: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_time_ns", b"_time_ns", "time_ns", b"time_ns"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["earlier_counts", b"earlier_counts", "earlier_readings", b"earlier_readings", "missing", b"missing", "sensors", b"sensors", "sent_at_ns", b"sent_at_ns", "slot", b"slot", "strategies", b"strategies", "strategy", b"strategy", "values", b"values"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_time_ns", b"_time_ns", "earlier_counts", b"earlier_counts", "earlier_readings", b"earlier_readings", "missing", b"missing", "sensors", b"sensors", "sent_at_ns", b"sent_at_ns", "slot", b"slot", "strategies", b"strategies", "strategy", b"strategy", "time_ns", b"time_ns", "values", b"values"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__time_ns: _TypeAlias = _typing.Literal["time_ns"]  # noqa: Y015
+    _WhichOneofArgType__time_ns: _TypeAlias = _typing.Literal["_time_ns", b"_time_ns"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__time_ns) -> _WhichOneofReturnType__time_ns | None: ...
 
 Global___SampleBatch: _TypeAlias = SampleBatch  # noqa: Y015
 
