@@ -445,8 +445,8 @@ class EventClock(_message.Message):
     Your silence counts from the first slot for which this stream has sent a batch, even an empty one, or a sample.
     It is weighed under the index of your latest batch or sample, so send an empty batch when your index changes.
 
-    With CENSORING_SERVER, a sensor's samples with different time_ns in one slot are combined as `testbed replay`
-    combines rows, and a sample stands for a watermark that is the lateness before it.
+    With CENSORING_SERVER, of a sensor's samples with a time_ns in one slot the latest counts, and of two with the same
+    time the greater, as in `testbed replay`. Such a sample also stands for a watermark that is the lateness before it.
 
     A source that runs far ahead is not refused: the server stops reading it until slots have closed. But what is
     dated both over Limits.slots_ahead past the open slot and over the lateness past the server's clock is dropped.
@@ -457,20 +457,24 @@ class EventClock(_message.Message):
     PERIOD_NS_FIELD_NUMBER: _builtins.int
     LATENESS_NS_FIELD_NUMBER: _builtins.int
     ORIGIN_NS_FIELD_NUMBER: _builtins.int
+    OFFSET_NS_FIELD_NUMBER: _builtins.int
     period_ns: _builtins.int
     lateness_ns: _builtins.int
     origin_ns: _builtins.int
-    """In nanoseconds since 1970, a multiple of period_ns. Unset until it is fixed."""
+    """In nanoseconds since 1970. Unset until it is fixed."""
+    offset_ns: _builtins.int
+    """Periods start at this time plus whole multiples of period_ns. Times are first rounded to microseconds."""
     def __init__(
         self,
         *,
         period_ns: _builtins.int = ...,
         lateness_ns: _builtins.int = ...,
         origin_ns: _builtins.int | None = ...,
+        offset_ns: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_origin_ns", b"_origin_ns", "origin_ns", b"origin_ns"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_origin_ns", b"_origin_ns", "lateness_ns", b"lateness_ns", "origin_ns", b"origin_ns", "period_ns", b"period_ns"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_origin_ns", b"_origin_ns", "lateness_ns", b"lateness_ns", "offset_ns", b"offset_ns", "origin_ns", b"origin_ns", "period_ns", b"period_ns"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__origin_ns: _TypeAlias = _typing.Literal["origin_ns"]  # noqa: Y015
     _WhichOneofArgType__origin_ns: _TypeAlias = _typing.Literal["_origin_ns", b"_origin_ns"]  # noqa: Y015
@@ -496,6 +500,7 @@ class Welcome(_message.Message):
     LIMITS_FIELD_NUMBER: _builtins.int
     EVENT_CLOCK_FIELD_NUMBER: _builtins.int
     SAVED_FIELD_NUMBER: _builtins.int
+    LAST_RESTART_FIELD_NUMBER: _builtins.int
     next_slot: _builtins.int
     """The open slot: the first that you can send for. On the wall clock it is partly over, so your silence
     counts from the one after it, unless you send something for this one.
@@ -534,6 +539,10 @@ class Welcome(_message.Message):
     def event_clock(self) -> Global___EventClock:
         """Set on the event clock alone."""
 
+    @_builtins.property
+    def last_restart(self) -> _messages_pb2.StrategyUpdate:
+        """The latest broadcast with `restart` set, in case you missed it. Unset if there has been none."""
+
     def __init__(
         self,
         *,
@@ -551,10 +560,11 @@ class Welcome(_message.Message):
         limits: Global___Limits | None = ...,
         event_clock: Global___EventClock | None = ...,
         saved: _builtins.bytes = ...,
+        last_restart: _messages_pb2.StrategyUpdate | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["event_clock", b"event_clock", "last_closed", b"last_closed", "limits", b"limits", "table", b"table"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["event_clock", b"event_clock", "last_closed", b"last_closed", "last_restart", b"last_restart", "limits", b"limits", "table", b"table"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["event_clock", b"event_clock", "heartbeat_ms", b"heartbeat_ms", "last_closed", b"last_closed", "limits", b"limits", "more_tables", b"more_tables", "next_slot", b"next_slot", "run_id", b"run_id", "saved", b"saved", "scheme", b"scheme", "sensors", b"sensors", "slot_ms", b"slot_ms", "strategies", b"strategies", "strategy", b"strategy", "table", b"table"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["event_clock", b"event_clock", "heartbeat_ms", b"heartbeat_ms", "last_closed", b"last_closed", "last_restart", b"last_restart", "limits", b"limits", "more_tables", b"more_tables", "next_slot", b"next_slot", "run_id", b"run_id", "saved", b"saved", "scheme", b"scheme", "sensors", b"sensors", "slot_ms", b"slot_ms", "strategies", b"strategies", "strategy", b"strategy", "table", b"table"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
