@@ -4,65 +4,18 @@ import logging
 import random
 import threading
 import time
-from collections.abc import Callable, Iterator
-from queue import Empty, SimpleQueue
-from typing import Any, TypeVar
+from collections.abc import Callable
+from math import inf
+from typing import TypeVar
 
 import grpc
 
 from testbed.errors import InputError, RunError, TestbedError
+from testbed.live.client.stream import Stream, Traffic
 from testbed.live.description import Description
 from testbed.live.security import Address, Security, client_credentials, read_tokens
 from testbed.v1 import fusion_pb2 as wire
 from testbed.v1.fusion_pb2_grpc import FusionServiceStub
-
-
-class Stream:
-    """A thread reads the responses all the time, so that the server never has to wait."""
-
-    def __init__(self, call: Callable[[Iterator[bytes]], Any]) -> None:
-        self.error: grpc.RpcError | None = None
-        self.last_sent_at = self.last_received_at = time.monotonic()
-        self._requests: SimpleQueue[bytes | None] = SimpleQueue()
-        self._responses: SimpleQueue[wire.AttachResponse | None] = SimpleQueue()
-        self._call = call(iter(self._requests.get, None))
-        self._reader = threading.Thread(target=self._read, name="testbed stream", daemon=True)
-        self._reader.start()
-
-    def send(self, request: bytes) -> None:
-        self.last_sent_at = time.monotonic()
-        self._requests.put(request)
-
-    def receive(self, timeout: float | None) -> wire.AttachResponse | None:
-        """The next response, or None if none comes in time. Once all are read, the call's error is raised."""
-        try:
-            response = self._responses.get(timeout=timeout)
-        except Empty:
-            return None
-        if response is None:
-            self._responses.put(None)
-            raise self.error or RunError("The stream has ended. Make a new client.")
-        return response
-
-    def leave(self, timeout: float) -> None:
-        self._requests.put(None)
-        self._reader.join(timeout)
-
-    def cancel(self) -> None:
-        self._call.cancel()
-        self._reader.join()
-
-    def _read(self) -> None:
-        try:
-            for response in self._call:
-                self.last_received_at = time.monotonic()
-                self._responses.put(response)
-        except grpc.RpcError as error:
-            self.error = error
-        finally:
-            self._responses.put(None)
-            self._requests.put(None)  # lets gRPC's own thread go
-
 
 log = logging.getLogger(__name__)
 
@@ -72,19 +25,21 @@ Code = grpc.StatusCode
 FIRST_CONTACT_SECONDS = 15.0
 RETRY_SECONDS = 120.0
 CALL_SECONDS = 30.0
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 2.0
+PING_SECONDS, PING_ANSWER_SECONDS = 20, 30
+"""A frozen server is noticed within their sum."""
+_REMINDER_SECONDS = 60.0
+_FIRST_PAUSE, LONGEST_PAUSE = 0.05, 2.0
 
 _ATTACH = "/testbed.v1.FusionService/Attach"
 _PASSING = (Code.UNAVAILABLE, Code.CANCELLED, Code.UNKNOWN, Code.INTERNAL, Code.DEADLINE_EXCEEDED)
-_CALLERS_FAULT = (Code.NOT_FOUND, Code.ALREADY_EXISTS, Code.INVALID_ARGUMENT, Code.FAILED_PRECONDITION)
-
-_CHANNEL_OPTIONS = [
-    ("grpc.keepalive_time_ms", 20_000),
-    ("grpc.keepalive_timeout_ms", 30_000),
-    ("grpc.http2.max_pings_without_data", 0),
-    # A shared connection would bring its own back-off to a new channel.
-    ("grpc.use_local_subchannel_pool", 1),
-]
+_CALLERS_FAULT = (
+    Code.NOT_FOUND,
+    Code.ALREADY_EXISTS,
+    Code.INVALID_ARGUMENT,
+    Code.FAILED_PRECONDITION,
+    Code.PERMISSION_DENIED,
+)
+_HANGING_UP = ("socket closed", "connection reset", "broken pipe")
 
 
 class Connection:
@@ -103,7 +58,8 @@ class Connection:
         self.closing = threading.Event()
         self.fingerprint = ""
         """Of the scenario that was served when first asked."""
-        self._credentials = client_credentials(security)
+        self.traffic = Traffic()
+        self._security, self._credentials = security, client_credentials(security)
         self._retry_seconds, self._in_touch = retry_seconds, False
         self._open_channel()
 
@@ -111,26 +67,33 @@ class Connection:
         self.closing.set()
         self._channel.close()
 
+    def never_give_up(self) -> None:
+        """Unless the caller has set a limit."""
+        if self._retry_seconds is None:
+            self._retry_seconds = inf
+
     def persist(self, attempt: Callable[[], Value]) -> Value:
         """Make a call until it works, pausing longer each time, and at random so that clients spread out."""
         patience = self._retry_seconds
         if patience is None:
             patience = RETRY_SECONDS if self._in_touch else FIRST_CONTACT_SECONDS
-        give_up_at, pause = time.monotonic() + patience, _FIRST_PAUSE
+        give_up_at, pause, warn_at = time.monotonic() + patience, _FIRST_PAUSE, -inf
         while not self.closing.is_set():
             try:
                 value = attempt()
             except grpc.RpcError as error:
                 if not self.will_pass(error) or (left := give_up_at - time.monotonic()) <= 0:
                     raise self.explain(error) from None
+                if time.monotonic() > warn_at:
+                    warn_at = time.monotonic() + _REMINDER_SECONDS
+                    limit = f" for up to {left:.0f} s" if left < inf else ""
+                    log.warning("%s Trying again%s.", self.explain(error), limit)
             else:
                 self._in_touch = True
                 return value
-            if pause == _FIRST_PAUSE:
-                log.warning("No answer from %s. Trying again for up to %g s.", self.address, patience)
             if not self.closing.wait(min(left, pause * random.uniform(0.5, 1))):
                 self._open_channel()  # The old one is only let go: another thread may have a call on it.
-            pause = min(2 * pause, _LONGEST_PAUSE)
+            pause = min(2 * pause, LONGEST_PAUSE)
         raise RunError("The client is closed. Make a new one.")
 
     def will_pass(self, error: grpc.RpcError) -> bool:
@@ -146,12 +109,8 @@ class Connection:
             return InputError(f"{self.address}: {details}")
         if code not in _PASSING:
             return RunError(f"{self.address} ended the call with {code.name}: {details}")
-        cure = "that `testbed serve` runs there, and that both ends use TLS or neither"
-        if _is_about_tls(error):
-            cure = "that the server uses TLS, and that --tls-ca signed its certificate for this host name"
-        return RunError(
-            f"Cannot reach {self.address} ({details.rpartition('last error: ')[2]}). Check {cure}."
-        )
+        cause = details.rpartition("last error: ")[2]
+        return RunError(f"Cannot reach {self.address} ({cause}). {self._cure(error)}")
 
     def describe(self, with_scenario: bool) -> Description:
         request = wire.DescribeRequest(with_scenario=with_scenario)
@@ -188,7 +147,7 @@ class Connection:
         def attempt() -> tuple[Stream, wire.Welcome]:
             call: grpc.StreamStreamMultiCallable[bytes, wire.AttachResponse]
             call = self._channel.stream_stream(_ATTACH, response_deserializer=wire.AttachResponse.FromString)
-            stream = Stream(lambda requests: call(requests, metadata=self.metadata))
+            stream = Stream(lambda requests: call(requests, metadata=self.metadata), self.traffic)
             stream.send(wire.AttachRequest(hello=hello).SerializeToString())
             if response := stream.receive(CALL_SECONDS):
                 return stream, response.welcome
@@ -199,8 +158,35 @@ class Connection:
 
         return self.persist(attempt)
 
+    def _cure(self, error: grpc.RpcError) -> str:
+        if self._in_touch:
+            return "Check that `testbed serve` still runs there."
+        # A server that turns a client's certificate down says nothing: it hangs up after the handshake.
+        if self._credentials and _mentions(error, *_HANGING_UP, "certificate_required", "unknown_ca"):
+            if self._security.tls_cert:
+                return (
+                    "It seems to refuse this client certificate. Give a --tls-cert that its authority signed."
+                )
+            return "It seems to want a client certificate. Give --tls-cert and --tls-key."
+        if _is_about_tls(error):
+            return (
+                "Check that the server uses TLS, and that --tls-ca signed its certificate for this host name."
+            )
+        return "Check that `testbed serve` runs there, and that both ends use TLS or neither."
+
     def _open_channel(self) -> None:
-        options = [*_CHANNEL_OPTIONS, ("grpc.enable_http_proxy", int(not self.address.is_loopback))]
+        options = [
+            ("grpc.keepalive_time_ms", PING_SECONDS * 1000),
+            ("grpc.keepalive_timeout_ms", PING_ANSWER_SECONDS * 1000),
+            # gRPC times a ping out by this one, a minute by default, whatever the line above says.
+            ("grpc.http2.ping_timeout_ms", PING_ANSWER_SECONDS * 1000),
+            ("grpc.http2.max_pings_without_data", 0),
+            # Probing the bandwidth costs a ping and its answer for nearly every small message.
+            ("grpc.http2.bdp_probe", 0),
+            # A shared connection would bring its own back-off to a new channel.
+            ("grpc.use_local_subchannel_pool", 1),
+            ("grpc.enable_http_proxy", int(not self.address.is_loopback)),
+        ]
         if self._credentials:
             self._channel = grpc.secure_channel(str(self.address), self._credentials, options)
         else:
@@ -209,4 +195,8 @@ class Connection:
 
 
 def _is_about_tls(error: grpc.RpcError) -> bool:
-    return any(word in (error.details() or "").casefold() for word in ("ssl", "tls", "certificate"))
+    return _mentions(error, "ssl", "tls", "certificate")
+
+
+def _mentions(error: grpc.RpcError, *words: str) -> bool:
+    return any(word in (error.details() or "").casefold() for word in words)
