@@ -32,8 +32,13 @@ class Request:
 
 
 def evaluate_network(
-    network: Network, request: Request, workers: Workers = LOCAL, progress: bool = False
+    network: Network,
+    request: Request,
+    workers: Workers = LOCAL,
+    progress: bool = False,
+    known: Evaluation | None = None,
 ) -> Evaluation:
+    """`known` is for the same detector under another change. Its false alarms are not simulated again."""
     notes = []
     if request.method != "simulate":
         from testbed.analysis.exact import obstacle, solve
@@ -48,6 +53,7 @@ def evaluate_network(
         request.trials,
         max_slots=request.max_slots,
         horizon=request.horizon,
+        known=known,
         workers=workers,
         progress=progress,
     )

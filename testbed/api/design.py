@@ -1,7 +1,7 @@
 """`testbed design`."""
 
 import os
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +21,9 @@ class Design(Evaluation):
 
     def to_dict(self) -> dict[str, Any]:
         """The figures, the `[detector]` table, and the `rates` of each group that has its own."""
-        figures = Evaluation(**{key.name: getattr(self, key.name) for key in fields(Evaluation)}).to_dict()
         tables = self.scenario.to_dict()
         rates = {group["name"]: group["rates"] for group in tables["sensors"] if "rates" in group}
-        return figures | {"detector": tables["detector"], "rates": rates}
+        return super().to_dict() | {"detector": tables["detector"], "rates": rates}
 
 
 def design(

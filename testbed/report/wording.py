@@ -36,11 +36,9 @@ def figure_text(figures: Mapping[str, Any], key: str) -> str:
 
 def headline(found: "Evaluation") -> str:
     how = "Exact figures, ± an estimate of the numerical error"
-    if found.trials:
-        how = (
-            f"Simulated in {found.trials:,} trials without a change and {found.delay_trials:,} with one, "
-            "± one standard error"
-        )
+    if found.method != "exact":
+        quiet = f"{found.trials:,} trials without a change and " if found.trials else ""
+        how = f"Simulated in {quiet}{found.delay_trials:,} with one, ± one standard error"
     return f"{found.scheme} at threshold {found.threshold:g}. {how}."
 
 
@@ -51,6 +49,7 @@ def facts(found: "Evaluation") -> list[tuple[str, str]]:
         ("ARLFA", "arlfa", "slots to a false alarm, on average"),
         ("Delay", "delay", f"slots to notice a change {start}"),
         ("Steady-state delay", "steady_state_delay", "slots to notice a change that comes late"),
+        ("Chance to catch", "catch_chance", "of an alarm before the change has passed"),
         ("False-alarm chance", "false_alarm_chance", f"within {found.horizon or 0:,} slots"),
         ("Send rate", "send_rate", "packets a sensor sends in a slot, while nothing has changed"),
         ("Broadcasts", "feedback_rate", "from the fusion center in a slot"),
@@ -65,5 +64,8 @@ def facts(found: "Evaluation") -> list[tuple[str, str]]:
     known = [
         (label, figure_text(figures, key), what) for label, key, what in lines if figures[key] is not None
     ]
+    if found.delay_quantiles:
+        slots = ", ".join("unknown" if n is None else f"{n:,}" for n in found.delay_quantiles.values())
+        known.insert(2, ("Delay quantiles", slots, "slots to notice 50%, 90% and 99% of changes"))
     width = max(len(text) for _, text, _ in known)
     return [(label, f"{text:<{width}}  {meaning}") for label, text, meaning in known]

@@ -8,7 +8,7 @@ from math import ceil, inf
 
 import numpy as np
 
-from testbed.analysis.metrics import Estimate, mean, ratio
+from testbed.analysis.metrics import Estimate, StoppingTimes, mean, ratio
 from testbed.analysis.simulation.batch import Batch, Rows
 from testbed.analysis.workers import LOCAL, Workers
 from testbed.core.arrays import Floats, Ints, Mask
@@ -65,6 +65,15 @@ class Trials:
         """Those of the trials that reached the change without an alarm."""
         delays = self.slots - (self.network.change_slot or 1) + 1
         return delays[delays > 0]
+
+    def stopping_times(self) -> StoppingTimes:
+        return StoppingTimes(self.network.change_slot, self.slots, self.alarmed)
+
+    def cut_note(self, consequence: str) -> str:
+        return (
+            f"{self.cut_short:,} of {self.slots.size:,} trials were cut short after {self.slots.max():,} "
+            f"slots, so {consequence}. Evaluate with a larger --max-slots to go on."
+        )
 
     def run_length(self) -> Estimate:
         """A lower bound if any trial was cut short, as is `delay`."""

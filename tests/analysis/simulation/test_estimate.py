@@ -1,3 +1,4 @@
+import json
 from dataclasses import replace
 from math import exp
 
@@ -6,8 +7,9 @@ from scipy import stats
 
 import testbed
 from testbed.analysis.simulation import effort
+from testbed.analysis.simulation.delays import settling_slots
 from testbed.analysis.simulation.effort import Effort, plan
-from testbed.analysis.simulation.estimate import _settling_slots, simulate
+from testbed.analysis.simulation.estimate import simulate
 from testbed.analysis.simulation.trials import run_trials
 from testbed.scenario.build import build_network
 
@@ -70,8 +72,8 @@ def test_a_late_change_waits_for_the_sensors_own_sums():
     """Fifty weak sensors detect in a few slots, but take hundreds to climb to where they start sending."""
     slow = network(4.0, count=50, shift=0.1, scheme="catch-up", send_above=2.0, quiet_below=2.0, backlog=4)
     quick = run_trials(network(4.0, count=50, shift=0.1), range(20), change_slot=1, max_slots=500)
-    assert _settling_slots(quick) < 100
-    assert _settling_slots(replace(quick, network=slow)) == pytest.approx(3 / (0.1**2 / 2))
+    assert settling_slots(quick) < 100
+    assert settling_slots(replace(quick, network=slow)) == pytest.approx(3 / (0.1**2 / 2))
 
 
 def test_an_event_never_seen_keeps_an_error():
@@ -110,3 +112,29 @@ def test_the_default_effort_suits_the_run_length():
 )
 def test_the_delay_is_called_worst_case_only_where_it_is(keys, worst):
     assert simulate(network(2.0, **keys), 20, max_slots=50).delay_is_worst_case is worst
+
+
+def test_delay_quantiles_are_those_of_the_geometric_law():
+    found = simulate(network(1e-9, shift=0.1), 20_000)
+    law = stats.geom(stats.norm.cdf(0.05))
+    assert found.delay_quantiles == {share: law.ppf(float(share)) for share in ("0.5", "0.9", "0.99")}
+    cut = simulate(network(1e-9, shift=0.1), 20_000, max_slots=5)
+    assert cut.delay_quantiles == found.delay_quantiles | {"0.99": None}
+
+
+def test_stopping_times_are_kept_but_not_printed():
+    found = simulate(network(3.0), 300)
+    assert found.stopping_times["no_change"].slots.mean() == found.arlfa
+    assert found.stopping_times["change"].slots.mean() == found.delay
+    assert found.stopping_times["late_change"].change_slot == 50
+    assert len(json.dumps(found.to_dict())) < 1500 > len(repr(found))
+
+
+def test_a_known_arlfa_is_not_simulated_again():
+    both, one = (network(3.0, count=2) for _ in range(2))
+    one.affected[1] = False
+    known = simulate(both, 300, max_slots=12)
+    found, afresh = simulate(one, 200, known=known), simulate(one, 200)
+    assert (found.arlfa, found.trials, found.lower_bounds) == (known.arlfa, 300, ["arlfa"])
+    assert (found.delay, found.delay_quantiles) == (afresh.delay, afresh.delay_quantiles)
+    assert found.notes[0] == known.notes[0]
