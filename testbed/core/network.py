@@ -11,6 +11,7 @@ from testbed.core.roster import Roster
 from testbed.core.scheme import Scheme, Sensors, forgotten
 from testbed.core.schemes.cusum_ac import Ladder
 from testbed.core.whitening import Whitening
+from testbed.core.world import World
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,7 @@ class Network:
     roster: Roster
     sensors: Sensors
     affected: Mask
-    """The sensors whose readings follow f1 after a simulated change."""
+    """The sensors that a simulated change can reach."""
     scheme: Scheme
     threshold: float
     change_slot: int | None
@@ -28,10 +29,17 @@ class Network:
     whitening: Whitening | None
     """Applied to readings from outside. Simulated ones are drawn white."""
     radio: Radio
+    world: World | None = None
+    """None if it is the model: independent draws from f0, and from f1 for ever at every affected sensor."""
 
     @property
     def size(self) -> int:
         return self.sensors.network_size
+
+    @property
+    def change_span(self) -> int | None:
+        """Slots from a passing change's first reading to its last, counting both. None if it stays."""
+        return self.world.change.span(self.affected) if self.world else None
 
     @property
     def ladder(self) -> Ladder:

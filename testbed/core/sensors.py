@@ -10,6 +10,7 @@ from testbed.core.radio.downlink import FEEDBACK_FATES, Downlink, Feedback
 from testbed.core.scheme import Memory, Observation, Packets, forgotten
 from testbed.core.state import Stateful, allot, restart
 from testbed.core.streams import Purpose, branch, stream, uniform
+from testbed.core.world import WorldReadings
 
 ONE_RUN = np.zeros(1, np.int64)
 
@@ -33,6 +34,7 @@ class SensorBank(Stateful):
         self.rule = network.scheme.sensor_rule(self.sensors)
         self.affected = network.affected[part]
         self.change_slot = network.change_slot
+        self.world = network.world and WorldReadings(network.world, self.sensors, network.change_slot)
         self.whitening = network.whitening and network.whitening.take(part)
         link = network.link and network.link.take(part)
         self.downlink = None
@@ -53,20 +55,30 @@ class SensorBank(Stateful):
             "rule": allot(self.rule.start(), *shape),
             "filter": self.whitening.start(trials.size) if self.whitening else {},
             "link": self.downlink.start(network.seed, trials) if self.downlink else {},
+            "world": self.world.start(network.seed, trials, network.affected) if self.world else {},
         }
 
     @property
     def draws_ahead(self) -> bool:
-        """Whether `sense` may be handed what `draw` gave. It whitens what it is handed."""
-        return not self.whitening
+        """Whether `sense` may be handed what `draw` gave: it would whiten that, and not move noise on."""
+        return not self.whitening and not (self.world and self.world.has_memory)
 
     def draw(self, slots: Ints | int) -> Floats:
-        """Simulated readings: a row for each copy in one slot, or for each of several slots in one copy."""
+        """Simulated readings: a row for each copy in one slot, or for each of several slots in one copy.
+
+        It changes nothing. Noise with memory takes `slots` to be the next ones.
+        """
+        return self._draw(slots, dict(self.memories["world"]))
+
+    def _draw(self, slots: Ints | int, world_memory: Memory) -> Floats:
+        keys = branch(self._own["reading_keys"], slots)
+        if self.world:
+            return self.world.draw(world_memory, keys, slots)
         changed: Mask | bool = False
         if self.change_slot is not None:
             after = np.atleast_1d(slots) >= self.change_slot
             changed = after[:, None] & self.affected if after.any() else False
-        return self.sensors.laws.draw(branch(self._own["reading_keys"], slots), self.sensors.ids, changed)
+        return self.sensors.laws.draw(keys, self.sensors.ids, changed)
 
     def coins(self, slots: Ints | int) -> Floats:
         """The uniform draws that go with `draw`'s readings."""
@@ -75,7 +87,7 @@ class SensorBank(Stateful):
     def sense(self, slot: int, readings: Floats | None = None) -> Transmission:
         """Judge one slot's readings, shaped (copies, sensors) with NaN for missing; or simulated ones."""
         if readings is None:
-            readings = self.draw(slot)
+            readings = self._draw(slot, self.memories["world"])
         elif self.whitening:
             readings = self.whitening.apply(self.memories["filter"], readings)
         llr = self.sensors.laws.llr(readings)

@@ -10,6 +10,7 @@ from testbed.errors import ScenarioError
 from testbed.scenario.filters import build_whitening
 from testbed.scenario.model import Scenario, blaming, roster_of, source_of
 from testbed.scenario.radio import build_link
+from testbed.scenario.world import build_world
 
 
 def build_sensors(scenario: Scenario) -> Sensors:
@@ -44,6 +45,7 @@ def build_network(scenario: Scenario, sensors: Sensors | None = None) -> Network
             link=_link(scenario),
             whitening=build_whitening([(group.whiten, group.count) for group in groups]),
             radio=scenario.energy.build(scenario.link.slot_ms),
+            world=build_world(groups, scenario.change, scenario.noise),
         )
 
 

@@ -46,6 +46,8 @@ class Group(Table):
     count: Count = 1
     f0: LawTable
     f1: LawTable
+    true_f0: LawTable | None = None
+    true_f1: LawTable | None = None
     rates: tuple[Varying, ...] | None = None
     affected: Flag = True
     link: GroupLink | None = None
@@ -60,7 +62,11 @@ class Group(Table):
 
     @property
     def laws(self) -> list[LawTable]:
-        return [self.f0, self.f1]
+        return [law for law in (self.f0, self.f1, self.true_f0, self.true_f1) if law]
+
+    def drawn(self, role: str) -> LawTable:
+        """The law that readings really follow where the detector assumes `role`, "f0" or "f1"."""
+        return (self.true_f0 or self.f0) if role == "f0" else (self.true_f1 or self.f1)
 
     @property
     def where(self) -> str:

@@ -3,8 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -19,14 +18,12 @@ from testbed.scenario.groups import Group
 from testbed.scenario.radio import Energy, NetworkLink
 from testbed.scenario.recording import RecordingTable
 from testbed.scenario.table import Count, Table, Whole, explain
+from testbed.scenario.table import blaming as blaming
 from testbed.scenario.varying import Column
+from testbed.scenario.world import Change, Noise
 from testbed.storage import write_text
 
 VERSION = 1
-
-
-class Change(Table):
-    slot: Count
 
 
 class Scenario(Table):
@@ -41,6 +38,7 @@ class Scenario(Table):
     sensors: Annotated[tuple[Group, ...], Field(min_length=1)]
     detector: Detector | None = None
     change: Change | None = None
+    noise: Noise | None = None
     link: NetworkLink = Field(default_factory=NetworkLink)
     energy: Energy = Field(default_factory=Energy)
     recording: RecordingTable | None = None
@@ -66,7 +64,7 @@ class Scenario(Table):
         """Write a scenario file. Tables of parameters stay where they are, and are referred to from there."""
         folder = Path(path).absolute().parent.resolve()
         for group in self.sensors:
-            if not isinstance(group.f0.dist, str) or not isinstance(group.f1.dist, str):
+            if not all(isinstance(law.dist, str) for law in group.laws):
                 raise ScenarioError(
                     f"{group.where}: only laws that scipy.stats names can be saved to a file."
                 )
@@ -150,12 +148,3 @@ def kind_of(law: object) -> str:
 def source_of(scenario: Scenario) -> str:
     """The path or example name that it came from, for messages and titles."""
     return scenario._source
-
-
-@contextmanager
-def blaming(source: str) -> Iterator[None]:
-    """Start the message of a ScenarioError with the file that it is about."""
-    try:
-        yield
-    except ScenarioError as error:
-        raise ScenarioError(f"{source}: {error.message}") from None

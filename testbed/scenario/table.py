@@ -1,12 +1,13 @@
 """What every table of a scenario has in common: strict keys, and errors that say where and what to do."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from testbed.errors import suggest
+from testbed.errors import ScenarioError, suggest
 
 
 def _plain(value: object) -> object:
@@ -80,3 +81,12 @@ def _locate(path: tuple[int | str, ...], given: Any) -> str:
         else:
             where += f"[#{step + 1}]"
     return where
+
+
+@contextmanager
+def blaming(source: str) -> Iterator[None]:
+    """Start the message of a ScenarioError with the file or key that it is about."""
+    try:
+        yield
+    except ScenarioError as error:
+        raise ScenarioError(f"{source}: {error.message}") from None

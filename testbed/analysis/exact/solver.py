@@ -48,6 +48,8 @@ def obstacle(network: Network) -> str | None:
         return f"the statistic of {scheme.name!r} is not a single Markov chain that the solver knows"
     if network.link and (features := network.link.beyond_independent_loss):
         return f"the link has {features}, and the solver covers only independent loss"
+    if network.world:
+        return "the world differs from the model"
     if (network.sensors.loss >= 1).all():
         return "every packet is lost, so the statistic never moves"
     if network.threshold > HIGHEST_THRESHOLD:

@@ -19,12 +19,13 @@ _TOO_FAR = 1e30
 
 
 class Checks:
-    def __init__(self, groups: Sequence[Group], positions: Ints) -> None:
-        self._groups, self._positions = groups, positions
+    def __init__(self, groups: Sequence[Group], positions: Ints, keys: Sequence[str] = ("f0", "f1")) -> None:
+        """`keys` are what the scenario calls each group's two laws."""
+        self._groups, self._positions, self._keys = groups, positions, keys
 
     def parameters(self, family: Family) -> None:
         size = len(family.positions)
-        for role, law in (("f0", family.before), ("f1", family.after)):
+        for role, law in zip(self._keys, (family.before, family.after), strict=True):
             for key, values in law.parameters.items():
                 bad = ~np.isfinite(values) if key in ("loc", "scale") else np.isnan(values)
                 self._require(~bad, f"{role}.{key} must be a finite number.")
@@ -77,12 +78,12 @@ class Checks:
     def _refuse(self, row: int, message: str) -> NoReturn:
         ends = np.cumsum([count for _, count, _, _ in self._groups])
         group = int(np.searchsorted(ends, self._positions[row], side="right"))
-        name, count, f0, f1 = self._groups[group]
+        name, count, *laws = self._groups[group]
         member = int(self._positions[row] - ends[group] + count)
         sensor = name if count == 1 else f"{name}-{member}"
-        raise ScenarioError(
-            f"Sensor {sensor!r}, with f0 = {f0.describe(member)} and f1 = {f1.describe(member)}: {message}"
-        ) from None
+        named = dict(zip(self._keys, laws, strict=True))
+        described = " and ".join(f"{key} = {law.describe(member)}" for key, law in named.items())
+        raise ScenarioError(f"Sensor {sensor!r}, with {described}: {message}") from None
 
 
 def _impossible(role: str, law: Marginal) -> str:
