@@ -1,6 +1,7 @@
 """The fusion center's side of the protocol."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from testbed.core.radio.uplink import Passage, Uplink
 from testbed.core.scheme import Decision, Reception, forgotten
 from testbed.core.sensors import ONE_RUN, Transmission
 from testbed.core.state import Stateful, allot, restart
+from testbed.core.streams import Purpose, branch, stream, uniform
 from testbed.errors import RunError
 
 
@@ -44,7 +46,10 @@ class FusionCenter(Stateful):
         # A scheme with one index has nothing to repeat.
         self.rebroadcast = network.link.rebroadcast if network.link and self.first_strategy else None
         self.memories = {
-            "own": allot({"strategy": self.first_strategy, "last_broadcast": 0}, trials.size),
+            "own": {
+                "coin_keys": stream(network.seed, Purpose.CHANNEL_NOISE, trials),
+                **allot({"strategy": self.first_strategy, "last_broadcast": 0}, trials.size),
+            },
             "rule": allot(self.rule.start(), trials.size),
             "link": self.uplink.start(network.seed, trials) if self.uplink else {},
         }
@@ -71,7 +76,8 @@ class FusionCenter(Stateful):
         strategy = self.strategy[:, None]
         if (sent.strategy != strategy).any():
             strategy = np.where(heard, sent.strategy, strategy)
-        received = Reception(self.sensors, heard, value, strategy, absent)
+        coins = partial(self._coins, slot)
+        received = Reception(self.sensors, heard, value, strategy, absent, missing=sent.missing, coins=coins)
         if packets.earlier is not None and packets.earlier_count is not None:
             received.earlier_count = count = packets.earlier_count * heard
             received.earlier = np.full(packets.earlier.shape, np.nan)
@@ -103,3 +109,6 @@ class FusionCenter(Stateful):
         return Outcome(
             decision.statistic, alarm, before, feedback, decision.shares, decision.age, decision.directions
         )
+
+    def _coins(self, slot: int) -> Floats:
+        return uniform(branch(self.memories["own"]["coin_keys"], slot), ONE_RUN)[:, 0]

@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, Literal, Protocol
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -25,12 +25,15 @@ MAX_STRATEGIES = 64
 MAX_BACKLOG = 1024
 MAX_READINGS_HELD = 2**26
 """By all the sensors of a network together."""
+ACCEPTED = 2
+"""In `Decision.directions`, ± this says that the sensor has taken what it now reads as normal."""
 
 _RULES = ("sensor_rule", "fusion_rule")
 _TRUE_OF_RULES = {
     "plain_ladder": _RULES,
     "most_earlier": ("sensor_rule",),
     "censoring_table": ("sensor_rule",),
+    "score_table": ("sensor_rule",),
     "full_rate_twin": ("fusion_rule",),
 }
 """Each declaration, and the rules that it is a statement about."""
@@ -47,9 +50,12 @@ class Sensors:
     """`laws.llr(readings)` is ln f1/f0, by column."""
     loss: Floats
     """Each sensor's long-run chance that a packet it sends does not arrive in time."""
+    history: Floats | None = None
+    """What `fit --learn` saw of each sensor, a row each; None if no group has a `history`."""
 
     def take(self, part: Ints | slice) -> "Sensors":
-        return Sensors(self.ids[part], self.network_size, self.laws.take(part), self.loss[part])
+        history = None if self.history is None else self.history[part]
+        return Sensors(self.ids[part], self.network_size, self.laws.take(part), self.loss[part], history)
 
 
 @dataclass
@@ -98,6 +104,10 @@ class Reception:
     earlier: Floats | None = None
     """As in `Packets`, and NaN beyond each packet's count. L may vary from slot to slot."""
     earlier_count: Ints | None = None
+    missing: Mask | None = None
+    """Those of the absent that said they had no reading. The others may be reading on, unheard."""
+    coins: Callable[[], Floats] | None = None
+    """A seeded uniform draw for each copy, shape (copies,). Every call in a slot gives the same ones."""
 
     @cached_property
     def silent(self) -> Mask:
@@ -166,6 +176,19 @@ class SearchSpace:
             raise ValueError("a SearchSpace needs 0 < low < high, a start above 0, and at least one variant")
 
 
+class ScoreTable(NamedTuple):
+    """For sensors that add up their readings' scores, and send the total when it has moved by `step`.
+
+    A score lies on the broken line through the sensor's points, which is level beyond its ends. The points
+    are sorted by sensor, then by reading.
+    """
+
+    step: float
+    sensor: Ints
+    reading: Floats
+    score: Floats
+
+
 class Scheme(ABC):
     """Makes the two rules for one network, and declares what else can be done with them.
 
@@ -187,6 +210,10 @@ class Scheme(ABC):
     """The longest backlog: how many earlier readings one packet may carry. None is all that memory allows."""
     plain_ladder: ClassVar[bool] = False
     """It is a `Ladder` with both rules unchanged, so it has exact figures and runs in blocks and relays."""
+    compared_by_default: ClassVar[bool] = True
+    """Whether `compare` enters it unasked. Not so for one that cannot be designed."""
+    settling_slots: int = 0
+    """How long after a fresh start its rates of false alarms and packets still change, where it knows."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -208,6 +235,10 @@ class Scheme(ABC):
 
         The live service hands it to sensors that have no statistics library. It may be a generator.
         """
+        return None
+
+    def score_table(self, sensors: Sensors) -> ScoreTable | None:
+        """In place of `censoring_table`, if the sensors send running totals. `sensors` may be any part."""
         return None
 
     def full_rate_twin(self, sensors: Sensors) -> "Scheme | None":

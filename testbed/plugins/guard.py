@@ -18,6 +18,7 @@ from testbed.core.scheme import (
     Packets,
     Reception,
     Scheme,
+    ScoreTable,
     SensorRule,
     Sensors,
 )
@@ -64,7 +65,7 @@ class Guarded(Scheme):
     def __init__(self, inner: Scheme) -> None:
         self.inner = inner
         self.name, self.payload, self.strategies = inner.name, inner.payload, inner.strategies
-        self.most_earlier = inner.most_earlier
+        self.most_earlier, self.settling_slots = inner.most_earlier, inner.settling_slots
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Guarded, (ByValue(self.inner, type(self.inner)),)
@@ -81,6 +82,11 @@ class Guarded(Scheme):
         with blaming_code(f"Scheme {self.name!r}"):
             table = self.inner.censoring_table(sensors)
         return None if table is None else self._checked(table, sensors)
+
+    def score_table(self, sensors: Sensors) -> ScoreTable | None:
+        with blaming_code(f"Scheme {self.name!r}"):
+            table = self.inner.score_table(sensors)
+            return table and ScoreTable(*table)
 
     def full_rate_twin(self, sensors: Sensors) -> Scheme | None:
         with blaming_code(f"Scheme {self.name!r}"):

@@ -12,6 +12,7 @@ KEYS = {
     "cusum-ac": LEVELS,
     "any-sensor": LEVELS,
     "cusum": {},
+    "running-sums": {},
     "random": {"rate": 0.3},
     "censored": {"rate": 0.3},
     "local-cusum": {"send_above": 2.0},

@@ -14,6 +14,7 @@ _CLASSES = (
     "level_triggered.LevelTriggered",
     "catch_up.CatchUp",
     "any_sensor.AnySensor",
+    "running_sums.RunningSums",
 )
 
 

@@ -11,12 +11,11 @@ from testbed.errors import ScenarioError
 LARGEST = 1e6
 
 
-def positive(key: str, value: object, or_zero: bool = False) -> float:
-    """`value` as a number of log-likelihood units."""
+def positive(key: str, value: object, or_zero: bool = False, most: float = LARGEST) -> float:
     number = _number(key, value)
-    if not (0 < number <= LARGEST or (or_zero and number == 0)):
+    if not (0 < number <= most or (or_zero and number == 0)):
         least = "at least 0" if or_zero else "above 0"
-        raise _wrong(key, f"{least} and at most {LARGEST:,.0f}", value)
+        raise _wrong(key, f"{least} and at most {most:,.0f}", value)
     return float(number)
 
 

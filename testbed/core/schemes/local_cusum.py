@@ -65,7 +65,9 @@ class LocalCusum(Scheme):
     Information Theory (2011), 2148-2152.
 
     Args:
-        send_above: A sensor sends its CuSum in every slot in which that is at least this (b).
+        send_above: A sensor sends its CuSum in every slot in which that is at least this (b). With 0 it
+            always does, which is the plain sum of Y. Mei, "Efficient Scalable Schemes for Monitoring a Large
+            Number of Data Streams", Biometrika 97 (2010), 419-433.
 
     Example:
         >>> import testbed
@@ -81,7 +83,7 @@ class LocalCusum(Scheme):
     most_earlier = 0
 
     def __init__(self, sensors: Sensors, send_above: float) -> None:
-        self.send_above = positive("send_above", send_above)
+        self.send_above = positive("send_above", send_above, or_zero=True)
 
     def sensor_rule(self, sensors: Sensors) -> SensorRule:
         return ReportHigh(self.send_above)
