@@ -15,7 +15,8 @@ from testbed.recordings.fit.fitting import Fit, Holdout, check, fit_rows, rehear
 from testbed.recordings.fit.inputs import Inputs, Rows, RowsLike, gather
 from testbed.recordings.fit.options import DEFAULT_ARLFA, DEFAULT_CLIP, DEFAULT_SHIFT, Direction, FitOptions
 from testbed.scenario.model import Scenario
-from testbed.tables.options import ReadOptions
+from testbed.tables.options import ReadOptions, with_period
+from testbed.tables.source import Data
 
 
 @dataclass(frozen=True)
@@ -55,13 +56,13 @@ class FitResult:
 
 
 def fit(
-    data: str | os.PathLike[str],
+    data: Data,
     *,
     train: RowsLike | None = None,
     shift: float | None = None,
     direction: Direction | None = None,
     faulty: RowsLike | None = None,
-    faulty_file: str | os.PathLike[str] | None = None,
+    faulty_file: Data | None = None,
     arlfa: float = DEFAULT_ARLFA,
     rate: float = 1.0,
     holdout: RowsLike | None = None,
@@ -70,6 +71,7 @@ def fit(
     whiten: bool = True,
     clip: float | None = None,
     follow: bool = True,
+    period: str | None = None,
     reading: ReadOptions | None = None,
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
@@ -80,7 +82,7 @@ def fit(
     Rows are given as "1:400" or (1, 400). They count from 1, and both ends are included.
 
     Args:
-        data: The recording's path.
+        data: The recording's path, a 2-D array, or a pandas, Polars or Arrow table.
         train: The quiet rows. By default, all.
         shift: The change to watch for, in standard deviations. By default 2.
         direction: "up", "down", or by default "both".
@@ -94,6 +96,7 @@ def fit(
         whiten: Filter out the correlation between successive readings.
         clip: Hold residuals within this many standard deviations; 0 for no limit. By default 4.
         follow: Let each baseline follow a slow drift.
+        period: Such as "10s": a slot is that much time, not a row. The scenario keeps it.
         reading: How to read the file, where that cannot be worked out.
         seed: For the calibration.
         out: A file to write the scenario to.
@@ -111,7 +114,7 @@ def fit(
     from_fault = faulty is not None or faulty_file is not None
     if from_fault and (shift is not None or direction is not None):
         raise InputError("f1 comes from a shift or from faulty rows, not both. Drop --shift and --direction.")
-    if out is not None and any(_same_file(out, given) for given in (data, faulty_file) if given is not None):
+    if out is not None and any(_same_file(out, given) for given in (data, faulty_file)):
         raise InputError(f"--out {out} would overwrite the recording. Name a new file, such as fitted.toml.")
     options = FitOptions(
         shift=DEFAULT_SHIFT if shift is None else shift,
@@ -125,7 +128,7 @@ def fit(
     )
     inputs = gather(
         data,
-        reading,
+        with_period(reading, period),
         columns=columns,
         ignore=ignore,
         train=Rows.parse(train, "--train"),
@@ -144,13 +147,14 @@ def fit(
             checked: Holdout | None = check(fitted, names, inputs.quiet, options)
         else:
             checked = rehearse(names, training, inputs.faulty, options)
+    fitted = replace(fitted, scenario=fitted.scenario.replace(recording=inputs.recording))
     if out is not None:
         fitted.scenario.save(out, _comment(inputs, options))
     return _result(inputs, fitted, checked, options)
 
 
-def _same_file(one: str | os.PathLike[str], other: str | os.PathLike[str]) -> bool:
-    return os.path.realpath(one) == os.path.realpath(other)
+def _same_file(one: str | os.PathLike[str], other: Data | None) -> bool:
+    return isinstance(other, str | os.PathLike) and os.path.realpath(one) == os.path.realpath(other)
 
 
 def _comment(inputs: Inputs, options: FitOptions) -> str:

@@ -20,6 +20,8 @@ class Event:
     """The first alarm that counts for it, or None for a miss."""
     delay: int | None
     """alarm_slot - first + 1."""
+    own_episode: bool = False
+    """An episode began in it. If not, any alarm that counts for it only ran on from before."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,8 @@ class Score:
     quiet_send_rate: float | None
     """Over the rows before the first labelled one; None if there are none."""
     sent: int
+    flood: float | None = None
+    """The share of quiet rows inside an episode, wherever that began; None if there are no quiet rows."""
 
 
 class Scorer:
@@ -59,6 +63,11 @@ class Scorer:
         """
         edges = [*self._edges, self._slots + 1]
         events = []
+        episodes = spans(alarms, gap)
+        begins = np.zeros(len(alarms), bool)
+        begins[[span[0] for span in episodes]] = True
+        firsts, lasts = np.array([(alarms[s[0]], alarms[s[-1]]) for s in episodes], int).reshape(-1, 2).T
+        quiet, flooded = self._slots, int((lasts - firsts + 1).sum())
         earned = np.zeros(len(alarms), bool)
         for at in range(0, len(self._edges), 2):
             first, last = edges[at], edges[at + 1] - 1
@@ -66,8 +75,12 @@ class Scorer:
             start, stop = bisect_left(alarms, first), bisect_right(alarms, until)
             earned[start:stop] = True
             alarm = alarms[start] if start < stop else None
-            events.append(Event(first, last, alarm, None if alarm is None else alarm - first + 1))
-        false = [int((~np.logical_or.accumulate(earned[span])).sum()) for span in spans(alarms, gap)]
+            delay = None if alarm is None else alarm - first + 1
+            events.append(Event(first, last, alarm, delay, bool(begins[start:stop].any())))
+            quiet -= min(until, self._slots) - first + 1
+            met = slice(lasts.searchsorted(first), firsts.searchsorted(until, "right"))
+            flooded -= int((lasts[met].clip(max=until) - firsts[met].clip(min=first) + 1).sum())
+        false = [int((~np.logical_or.accumulate(earned[span])).sum()) for span in episodes]
         return Score(
             events=events,
             missed=sum(event.alarm_slot is None for event in events),
@@ -77,4 +90,5 @@ class Scorer:
             if self._quiet_slots
             else None,
             sent=self._sent,
+            flood=flooded / quiet if quiet else None,
         )

@@ -6,6 +6,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from testbed.core.arrays import Floats
 from testbed.core.whitening import Whitening
 from testbed.scenario.table import Number, Positive, Table
 
@@ -31,3 +32,19 @@ def build_whitening(groups: Sequence[tuple[Whiten | None, int]]) -> Whitening | 
         clip=np.repeat([table.clip or np.inf for table in tables], counts),
         follow=np.repeat([table.follow for table in tables], counts),
     )
+
+
+class History(Table):
+    """What a sensor of the scheme `learning` has met before it starts."""
+
+    slots: Positive
+    usual: tuple[Positive, ...]
+
+
+def build_history(groups: Sequence[tuple[History | None, int]]) -> Floats | None:
+    """A row for each sensor: `slots`, then `usual`; NaN without a table. None if no group has one."""
+    rows = [(table.slots, *table.usual) if table else () for table, _ in groups]
+    if not (width := max(map(len, rows))):
+        return None
+    padded = [np.pad(np.array(row, float), (0, width - len(row)), constant_values=np.nan) for row in rows]
+    return np.repeat(padded, [count for _, count in groups], axis=0)
