@@ -8,9 +8,12 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from matplotlib.figure import Figure
+
 from benchmarks.baselines import actor_per_sensor_rate, draw_rate, simpy_rate
 from benchmarks.scaling_runs import Run, idle_ray, measure
-from testbed.report.figures import BLUE, GREEN, GREY, ORANGE, RED, figure, save
+from testbed.report.chart import BLUE, GREEN, GREY, ORANGE, RED
+from testbed.report.figures import styled
 
 PANELS = {
     "sensor_slots_per_second": "Sensor-slots a second",
@@ -46,7 +49,8 @@ def write_table(runs: Sequence[Run], path: Path) -> None:
 
 
 def plot(runs: Sequence[Run], baselines: Baselines, path: Path) -> None:
-    with figure(13, 7.5) as drawn:
+    with styled():
+        drawn = Figure((13, 7.5), layout="constrained")
         panels = dict(zip(PANELS, drawn.subplots(2, 3).flat, strict=True))
         for name, axes in panels.items():
             _curves(axes, runs, name)
@@ -67,7 +71,7 @@ def plot(runs: Sequence[Run], baselines: Baselines, path: Path) -> None:
         panels["startup_seconds"].axhline(baselines.ray_seconds, color=GREY)
         panels["peak_mb"].axhline(baselines.ray_mb, color=GREY)
         drawn.legend(*speed.get_legend_handles_labels(), loc="outside lower center", ncols=5)
-        save(drawn, path)
+        drawn.savefig(path, dpi=130)
 
 
 def _curves(axes: Any, runs: Sequence[Run], name: str) -> None:

@@ -2,9 +2,11 @@
 
 import logging
 import os
+from dataclasses import replace
 
 from testbed.errors import count_or_none
-from testbed.report.run_page import write_run_page
+from testbed.report.run_page import RunPage
+from testbed.results.close_up import TraceKeeper
 from testbed.results.episodes import EPISODE_GAP
 from testbed.results.result import RunResult
 from testbed.runtime.capacity import check_scenario_fits
@@ -29,6 +31,7 @@ def run(
     out: str | os.PathLike[str] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     episode_gap: int = EPISODE_GAP,
+    trace: bool = False,
     progress: bool = False,
 ) -> RunResult:
     """Run one simulated network to its first alarm, or for some slots with a restart after each alarm.
@@ -48,6 +51,7 @@ def run(
         out: A folder for the result, the trace and a report.
         checkpoint: A file that the state is saved to every few seconds. A run that finds it goes on from it.
         episode_gap: Alarms fewer than this many slots apart are one episode.
+        trace: Keep a row for each slot that this call runs, in the result's `trace`.
         progress: Show progress on standard error.
 
     Example:
@@ -73,4 +77,9 @@ def run(
     network = build_network(loaded)
     if slots is None and loaded.change is None:
         log.info("There is no [change], so this runs until a false alarm. --slots or Ctrl-C ends it sooner.")
-    return drive(loaded, network, options, lambda result: result, slots, write_page=write_run_page)
+    keeper = TraceKeeper(keeps_rows=trace)
+
+    def finish(result: RunResult) -> RunResult:
+        return replace(result, trace=keeper.columns())
+
+    return drive(loaded, network, options, finish, slots, watch=keeper.watch, write_page=RunPage(keeper))

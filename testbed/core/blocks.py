@@ -31,6 +31,8 @@ def obstacle_to_sums(network: Network) -> str | None:
 
 def obstacle_to_blocks(network: Network) -> str | None:
     """Why a network cannot run in blocks, if it cannot."""
+    if network.world and network.world.noise.memory:
+        return "the noise has memory, which is carried from slot to slot"
     features = network.link and network.link.beyond_independent_loss
     return obstacle_to_sums(network) or (f"the link has {features}" if features else None)
 

@@ -1,5 +1,7 @@
 """A run's result in words, for the terminal and the page alike."""
 
+from typing import Any
+
 from testbed.results.result import Detection, Episode, RunResult
 
 _MOST_EPISODES = 8
@@ -24,7 +26,7 @@ def headline(result: RunResult) -> str:
     return f"{count(len(alarms), kind)}, the first at slot {alarms[0]:,}."
 
 
-def facts(result: RunResult) -> list[tuple[str, str]]:
+def facts(result: RunResult, with_episodes: bool = True) -> list[tuple[str, str]]:
     """Label and text. An empty label continues the line above."""
     packets = result.packets
     where = f"on {count(len(result.actors), 'Ray actor')}, " if result.actors else ""
@@ -34,7 +36,10 @@ def facts(result: RunResult) -> list[tuple[str, str]]:
         lines.append(("", "interrupted: these are the figures so far"))
     if result.detection:
         lines.append(("Change", _change(result.detection, result.slots)))
-    if result.alarms and not (result.detection and result.alarms == [result.detection.alarm_slot]):
+    is_told = (
+        result.detection and result.alarms == [result.detection.alarm_slot] and not result.episodes[0].drivers
+    )
+    if with_episodes and result.alarms and not is_told:
         lines += _episodes(result)
     lines.append(
         ("Packets", f"{packets.sent:,} sent (rate {result.send_rate:.3g}), {packets.bytes_up:,} bytes")
@@ -59,6 +64,8 @@ def _change(found: Detection, slots: int) -> str:
     if found.alarm_slot:
         return f"at slot {found.change_slot:,}, estimated at {found.began:,}; {early}"
     fate = "not reached" if slots < found.change_slot else "not detected"
+    if found.last_changed and slots >= found.last_changed:
+        fate = f"passed unseen after {count(found.last_changed - found.change_slot + 1, 'slot')}"
     return f"at slot {found.change_slot:,}, {fate}; {early}"
 
 
@@ -77,10 +84,48 @@ def _episode(episode: Episode, found: Detection | None) -> str:
         text = f"slots {episode.first:,} to {episode.last:,} ({episode.alarms:,} alarms)"
     if episode.time:
         text += f" at {episode.time}"
-    if found and episode.last < found.change_slot:
+    if found and found.is_false(episode):
         text += ", false"
     text += f", began about slot {episode.began:,}"
-    return f"{text}, driven by {', '.join(episode.drivers)}" if episode.drivers else text
+    return f"{text}, driven by {drivers(episode)}" if episode.drivers else text
+
+
+def drivers(episode: Episode) -> str:
+    ways = episode.directions
+    text = ", ".join(f"{name} (went {ways[name]})" if name in ways else name for name in episode.drivers)
+    if accepted := ", ".join(f"{name} at slot {slot:,}" for name, slot in episode.accepted.items()):
+        text += f"; accepted a new normal for {accepted}"
+    return text
+
+
+def score_tables(result: Any, most_events: int) -> tuple[list[list[str]], list[list[str]]]:
+    """A replay against its labels: each event, and the totals beside those on every reading."""
+
+    def found(event: Any) -> str:
+        if not event.delay:
+            return "missed"
+        return f"{event.delay:,}" + ("" if event.own_episode else " (in an earlier episode)")
+
+    def totals(score: Any) -> dict[str, str]:
+        return {
+            "Events found": f"{len(score.events) - score.missed:,} of {len(score.events):,}",
+            "With an episode of their own": f"{sum(event.own_episode for event in score.events):,}",
+            "False alarms": f"{score.false_alarms:,}",
+            "False episodes": f"{score.false_episodes:,}",
+            "Quiet rows in alarm": "-" if score.flood is None else f"{score.flood:.1%}",
+            "Send rate before the first event": "-"
+            if score.quiet_send_rate is None
+            else f"{score.quiet_send_rate:.3g}",
+            "Packets": f"{score.sent:,}",
+        }
+
+    scores = [score for score in (result.labels, result.full_rate) if score]
+    events = [["Event", "Delay", "Delay on every reading"][: len(scores) + 1]]
+    for same in list(zip(*(score.events for score in scores), strict=True))[:most_events]:
+        events.append([f"rows {same[0].first:,} to {same[0].last:,}", *map(found, same)])
+    columns = [totals(score) for score in scores]
+    header = ["", result.scheme, "On every reading"][: len(scores) + 1]
+    return events, [header, *([row, *(column[row] for column in columns)] for row in columns[0])]
 
 
 def _link(result: RunResult) -> list[tuple[str, str]]:

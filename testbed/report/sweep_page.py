@@ -1,10 +1,10 @@
 """The table, the plot and the page of a sweep."""
 
-from collections.abc import Sequence
 from math import ceil
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from testbed.report.chart import Chart, Panel, Series, spans_decades
 from testbed.report.page import Section, write_page
 from testbed.report.rows import Row, remarks, short_text, write_rows
 from testbed.report.wording import figure_text
@@ -13,10 +13,10 @@ from testbed.scenario.model import Scenario, source_of
 if TYPE_CHECKING:
     from testbed.analysis.sweep.study import SweepResult
 
-TABLE, PLOT, PAGE = "sweep.csv", "sweep.png", "sweep.html"
+TABLE, PAGE = "sweep.csv", "sweep.html"
 
 _SHOWN = {
-    "arlfa": "ARLFA",
+    "arlfa": "ARLFA reached",
     "delay": "Delay",
     "send_rate": "Send rate",
     "feedback_rate": "Broadcasts a slot",
@@ -28,8 +28,13 @@ _MOST_ROWS = 500
 def write_sweep(folder: Path, scenario: Scenario, result: "SweepResult") -> None:
     write_rows(folder / TABLE, result.keys, result.rows)
     sections = [Section("Points", f"{TABLE} has every point and figure.", table=summary(result, _MOST_ROWS))]
-    if good := [row for row in result.rows if "problem" not in row]:
-        sections.insert(0, _plot(folder / PLOT, result.keys, good))
+    if result.failed < len(result.rows):
+        from testbed.report.figures import save_chart
+
+        save_chart(drawn := chart(result), folder / "sweep")
+        text = "Bars are one error either way, and an arrow marks a lower bound. "
+        text += f"At most {_MOST_CURVES} curves are drawn."
+        sections.insert(0, Section(text=text, chart=drawn))
     if said := remarks(result.keys, result.rows):
         sections.append(Section("Remarks", facts=said[:_MOST_ROWS]))
     write_page(folder / PAGE, f"Sweep of {Path(source_of(scenario)).name}", headline(result), sections)
@@ -50,11 +55,9 @@ def summary(result: "SweepResult", most: int) -> list[list[str]]:
     return table
 
 
-def _plot(path: Path, keys: Sequence[str], rows: Sequence[Row]) -> Section:
+def chart(result: "SweepResult") -> Chart:
     """Along x is the numeric key with the most values. Each setting of the others is a curve."""
-    from testbed.report.curves import PlotLine, draw_curves, legend_above, spans_decades
-    from testbed.report.figures import figure, save, svg
-
+    keys, rows = result.keys, [row for row in result.rows if "problem" not in row]
     numeric = [key for key in keys if all(type(row[key]) in (int, float) for row in rows)]
     along = max(numeric or keys, key=lambda key: len({short_text(row[key]) for row in rows}))
     others = [key for key in keys if key != along]
@@ -62,25 +65,17 @@ def _plot(path: Path, keys: Sequence[str], rows: Sequence[Row]) -> Section:
     for row in sorted(rows, key=lambda row: row[along]) if numeric else rows:
         lines.setdefault(", ".join(short_text(row[key]) for key in others), []).append(row)
 
-    drawn_lines = list(lines)[:: ceil(len(lines) / _MOST_CURVES)]
+    drawn_lines = list(lines)[:: ceil(len(lines) / _MOST_CURVES) or 1]
 
-    def curve(label: str, key: str) -> PlotLine:
+    def curve(label: str, key: str) -> Series:
         line = lines[label]
         x: list[Any] = [row[along] if numeric else short_text(row[along]) for row in line]
         y, error = ([row[name] for row in line] for name in (key, f"{key}_error"))
-        return PlotLine(label, x, y, error, [key in row["lower_bounds"] for row in line])
+        return Series(label, x, y, error, [key in row["lower_bounds"] for row in line])
 
-    with figure(height=6.4) as drawn:
-        log_x = "x" * bool(numeric and spans_decades([row[along] for row in rows]))
-        for axes, (key, name) in zip(drawn.subplots(2, 2).flat, _SHOWN.items(), strict=True):
-            log_y = "y" * spans_decades([row[key] for row in rows])
-            draw_curves(axes, [curve(label, key) for label in drawn_lines], along, name, log_x + log_y)
-            if not numeric:
-                axes.tick_params("x", labelrotation=20)
-        if others:
-            legend_above(drawn, axes, title=", ".join(others))
-        save(drawn, path)
-        text = "Bars are one error either way, and an arrow marks a lower bound."
-        if len(lines) > _MOST_CURVES:
-            text += f" Only {len(drawn_lines)} of the {len(lines):,} curves are drawn."
-        return Section(text=text, svg=svg(drawn))
+    log_x = "x" * bool(numeric and spans_decades([row[along] for row in rows]))
+    panels = []
+    for key, name in _SHOWN.items():
+        log_y = "y" * spans_decades([row[key] for row in rows])
+        panels.append(Panel(along, name, [curve(label, key) for label in drawn_lines], log_x + log_y))
+    return Chart(panels, columns=2, legend_title=", ".join(others))

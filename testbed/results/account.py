@@ -14,7 +14,7 @@ from testbed.core.scheme import Memory
 from testbed.results.episodes import EPISODE_GAP, detection, episodes
 from testbed.results.histogram import Histogram
 from testbed.results.journal import Journal
-from testbed.results.result import EnergyUse, LinkCounts, PacketCounts, Percentiles, RunResult
+from testbed.results.result import Course, EnergyUse, LinkCounts, PacketCounts, Percentiles, RunResult
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,7 @@ class Account:
 
     def result(self, seconds: float, episode_gap: int = EPISODE_GAP) -> RunResult:
         network, journal, totals = self.network, self.journal, self.journal.totals
+        levels = network.ladder.levels.tolist() if network.scheme.plain_ladder else []
         return RunResult(
             sensors=network.size,
             slots=journal.slots,
@@ -73,9 +74,12 @@ class Account:
             seed=network.seed,
             strategy_slots=journal.strategy_slots.tolist(),
             episodes=episodes(journal, network.roster, episode_gap),
-            detection=detection(journal, network.change_slot) if network.change_slot else None,
+            detection=detection(journal, network.change_slot, network.change_span)
+            if network.change_slot
+            else None,
             link=self._link() if network.link else None,
             energy=self._energy(),
+            _course=Course(journal.outline, network.threshold, levels),
         )
 
     def _link(self) -> LinkCounts:

@@ -1,9 +1,10 @@
 """Reading a list of alarms."""
 
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from testbed.core.roster import Roster
+from testbed.core.scheme import ACCEPTED
 from testbed.errors import as_count
 from testbed.results.journal import Journal
 from testbed.results.result import Detection, Episode
@@ -32,6 +33,7 @@ def episodes(journal: Journal, roster: Roster, gap: int) -> list[Episode]:
             began=journal.onsets[span[0]],
             drivers=[roster[sensor] for sensor in _drivers(journal, span)],
             directions={roster[sensor]: way for sensor, way in _directions(journal, span).items()},
+            accepted={roster[sensor]: slot for sensor, slot in _accepted(journal, span).items()},
         )
         for span in spans(alarms, gap)
     ]
@@ -46,17 +48,27 @@ def _drivers(journal: Journal, span: range) -> list[int]:
 def _directions(journal: Journal, span: range) -> dict[int, str]:
     """The way each driver had moved when it joined."""
     signs: dict[int, int] = {}
+    for _, sensor, sign in _signs(journal, span):
+        signs.setdefault(sensor, sign)
+    return {s: "up" if signs[s] > 0 else "down" for s in _drivers(journal, span) if signs.get(s)}
+
+
+def _accepted(journal: Journal, span: range) -> dict[int, int]:
+    return {sensor: alarm for alarm, sensor, sign in _signs(journal, span) if abs(sign) == ACCEPTED}
+
+
+def _signs(journal: Journal, span: range) -> Iterator[tuple[int, int, int]]:
+    """Each alarm's slot, with each of its drivers and that sensor's direction."""
     for alarm in (journal.alarms[k] for k in span):
         for sensor, sign in zip(
             journal.drivers.get(alarm, ()), journal.directions.get(alarm, ()), strict=False
         ):
-            signs.setdefault(sensor, sign)
-    return {s: "up" if signs[s] > 0 else "down" for s in _drivers(journal, span) if signs.get(s)}
+            yield alarm, sensor, sign
 
 
-def detection(journal: Journal, change_slot: int) -> Detection:
-    early = bisect_left(journal.alarms, change_slot)
-    if early == len(journal.alarms):
-        return Detection(change_slot, early, None, None, None)
+def detection(journal: Journal, change_slot: int, lasts: int | None = None) -> Detection:
+    early, last = bisect_left(journal.alarms, change_slot), lasts and change_slot + lasts - 1
+    if early == len(journal.alarms) or (last and journal.alarms[early] > last):
+        return Detection(change_slot, early, None, None, None, last)
     alarm = journal.alarms[early]
-    return Detection(change_slot, early, alarm, alarm - change_slot + 1, journal.onsets[early])
+    return Detection(change_slot, early, alarm, alarm - change_slot + 1, journal.onsets[early], last)

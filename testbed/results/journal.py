@@ -36,6 +36,8 @@ class Trace:
     """By alarm slot, when the change began, where the scheme has an estimate of its own."""
     directions: dict[int, list[int]] = field(default_factory=dict)
     """By alarm slot, the way each of those sensors moved: +1, -1, or 0 if that is not known."""
+    told: dict[int, float] = field(default_factory=dict)
+    """By slot, the value that went with the broadcast after it, where there was one."""
 
 
 MOST_BUCKETS = 2048

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
+from math import isnan
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +52,7 @@ class Meters(Stateful):
         self._drivers: dict[int, list[int]] = {}
         self._onsets: dict[int, int] = {}
         self._directions: dict[int, list[int]] = {}
+        self._told: dict[int, float] = {}
 
     def warm_up(self) -> None:
         """Load compiled code now, so that the first slot is not timed with it."""
@@ -103,6 +105,8 @@ class Meters(Stateful):
         bytes_down = feedback_bytes(slot, outcome.feedback)
         state = (slot, outcome.statistic.item(), outcome.strategy.item())
         self._rows.append((*state, *totals, broadcast, bytes_down, alarm))
+        if broadcast and not isnan(told := outcome.feedback.value.item()):
+            self._told[slot] = told
         if alarm and outcome.shares is not None:
             self._drivers[slot] = _drivers(outcome.shares[0])
             if outcome.directions is not None:
@@ -112,8 +116,8 @@ class Meters(Stateful):
 
     def drain(self) -> Trace:
         """The slots recorded since the last call."""
-        trace = Trace(np.array(self._rows, ROW), self._drivers, self._onsets, self._directions)
-        self._rows, self._drivers, self._onsets, self._directions = [], {}, {}, {}
+        trace = Trace(np.array(self._rows, ROW), self._drivers, self._onsets, self._directions, self._told)
+        self._rows, self._drivers, self._onsets, self._directions, self._told = [], {}, {}, {}, {}
         return trace
 
     def counts(self) -> Memory:

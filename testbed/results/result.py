@@ -1,9 +1,13 @@
 """The result of running a network."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+from numpy.typing import NDArray
+
+from testbed.display import Shown
 from testbed.results.histogram import Histogram
+from testbed.results.journal import Outline
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,8 @@ class Episode:
     """The recording's time at its first alarm."""
     directions: dict[str, str] = field(default_factory=dict)
     """Each driver's name, with "up" or "down", where the scheme can tell."""
+    accepted: dict[str, int] = field(default_factory=dict)
+    """Each sensor that took its new level as normal in this episode, and the slot in which it did."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +65,11 @@ class Detection:
     delay: int | None
     """alarm_slot - change_slot + 1."""
     began: int | None
+    last_changed: int | None = None
+    """The last slot of a change that passes. A later alarm does not count for it."""
+
+    def is_false(self, episode: Episode) -> bool:
+        return episode.last < self.change_slot or episode.first > (self.last_changed or episode.first)
 
 
 @dataclass(frozen=True)
@@ -97,8 +108,17 @@ class ActorInfo:
     """How often it was lost and replaced."""
 
 
+@dataclass(frozen=True)
+class Course:
+    """What it takes to plot a run's statistic. Its size does not grow with the run."""
+
+    outline: Outline
+    threshold: float
+    levels: list[float]
+
+
 @dataclass(frozen=True, kw_only=True)
-class RunResult:
+class RunResult(Shown):
     """Attributes are the keys of `--json`; docs/results.md explains each."""
 
     sensors: int
@@ -118,5 +138,11 @@ class RunResult:
     interrupted: bool = False
     actors: list[ActorInfo] = field(default_factory=list)
 
+    trace: dict[str, NDArray[Any]] | None = field(default=None, compare=False)
+    """With `trace=True`, the columns of trace.csv. It is not among the keys of `--json`."""
+    _course: Course | None = field(default=None, compare=False)
+
     def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        keys = asdict(replace(self, trace=None, _course=None))
+        del keys["trace"], keys["_course"]
+        return keys

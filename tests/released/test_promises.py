@@ -15,8 +15,9 @@ from tests.released.surface import released, surface
 def stored(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(Path(__file__).with_name("format-1"), tmp_path / "stored"))
     result = json.loads(Path("result.json").read_text())
-    # A key that later releases added. This scheme names no sensors, so it is empty.
-    return result | {"episodes": [episode | {"directions": {}} for episode in result["episodes"]]}
+    # Keys that later releases added. They are empty, as this scheme names no sensors and its change stays.
+    episodes = [episode | {"directions": {}, "accepted": {}} for episode in result["episodes"]]
+    return result | {"episodes": episodes, "detection": result["detection"] | {"last_changed": None}}
 
 
 def test_no_name_argument_flag_or_field_has_gone():
