@@ -35,11 +35,10 @@ class Batch(Copies):
         self.trials, self.max_slots, self.slot = trials, max_slots, 0
         self.running = trials.size
         # The statistic at which a copy leaves its next mark; NaN once it has ended.
-        self._bar: Floats = np.full(trials.size, -np.inf if peaks else network.threshold)
+        self._bar: Floats = np.full(trials.size, -np.inf if peaks else self.center.threshold)
 
     def advance(self, seconds: float) -> list[Memory]:
         """Go on for about this long, and give the marks left meanwhile."""
-        _keep_freed_memory()
         marks = []
         deadline = time.monotonic() + seconds
         while self.running:
@@ -68,11 +67,3 @@ class Batch(Copies):
         self.trials, self._bar = self.trials[going], self._bar[going]
         for part in (self.bank, self.center, self.tally):
             part.keep(going)
-
-
-def _keep_freed_memory() -> None:
-    """glibc would hand every slot's scratch arrays back to the system, and fault them in again in the next.
-
-    It stops that for sizes up to the largest block it has seen freed. This one is never touched.
-    """
-    np.empty(30 * 2**20, np.uint8)

@@ -14,10 +14,6 @@ _SETTLING_SLOTS, _LONGEST_SETTLING = 50, 20_000
 _NAMES = {"delay": "delay", "steady_state_delay": "steady-state delay"}
 
 
-def change_span(network: Network) -> int | None:
-    return getattr(network, "change_span", None)
-
-
 def settling_slots(fresh: Trials) -> float:
     """By when the start is forgotten. A sensor's own sum takes about one over its divergence to build up."""
     network = fresh.network
@@ -29,12 +25,12 @@ def settling_slots(fresh: Trials) -> float:
 
 def is_cut(trials: Trials) -> bool:
     """Whether some trials ended with no alarm while the change was still there."""
-    span = change_span(trials.network)
+    span = trials.network.change_span
     return bool(trials.cut_short) and (span is None or trials.delays.max() < span)
 
 
 def delay_findings(fresh: Trials, late: Trials) -> Findings:
-    network, span = fresh.network, change_span(fresh.network)
+    network, span = fresh.network, fresh.network.change_span
     sets = {"delay": fresh, "steady_state_delay": late}
     cut = {key: trials for key, trials in sets.items() if is_cut(trials)}
     bounds = list(cut)
@@ -92,9 +88,11 @@ def _quantiles(fresh: Trials) -> dict[str, int | None]:
 
 def _fresh_start_is_worst(network: Network) -> bool:
     """Known to hold for plain CuSum on any censored readings, and for the paper's rule."""
-    scheme, link = network.scheme, network.link
-    if not scheme.plain_ladder or (link and link.beyond_independent_loss) or change_span(network):
+    scheme, link, world = network.scheme, network.link, network.world
+    if not scheme.plain_ladder or (link and link.beyond_independent_loss):
+        return False
+    if world and (world.noise.memory or world.change.stagger or world.change.lasts):
         return False
     return scheme.strategies == 1 or bool(
-        scheme.strategies == 2 and network.ladder.resets and network.affected.all()
+        scheme.strategies == 2 and network.ladder.resets and network.affected.all() and not world
     )

@@ -3,7 +3,7 @@
 from math import ceil, inf
 
 from testbed.analysis.metrics import Evaluation, joined, without_change
-from testbed.analysis.simulation.delays import change_span, delay_findings, settling_slots
+from testbed.analysis.simulation.delays import delay_findings, settling_slots
 from testbed.analysis.simulation.effort import Effort, Plan, plan, thinned
 from testbed.analysis.simulation.false_alarms import plain_findings
 from testbed.analysis.simulation.trials import Trials, run_trials
@@ -41,7 +41,7 @@ def simulate(
                 report=report,
             )
 
-    limits = [limit for limit in (max_slots, change_span(network)) if limit]
+    limits = [limit for limit in (max_slots, network.change_span) if limit]
     with_change = plan(network, 1, Effort(delay_trials or trials, min(limits, default=None)))
     fresh = run("with a change", with_change, 1)
     if known:

@@ -5,12 +5,13 @@ import numpy as np
 from testbed.core.arrays import Ints, Mask
 from testbed.core.network import Network
 from testbed.core.radio.downlink import Feedback
-from testbed.core.scheme import Memory, Packets
+from testbed.core.scheme import MAX_BACKLOG, Memory, Packets
 from testbed.core.sensors import SensorBank
 from testbed.core.state import Stateful, allot
 from testbed.wire.sizes import address_bytes, backlog_bytes, body_bytes, update_bytes
 
 _MOST_UNPRICED = 2**14
+_BACKLOG_BYTES = backlog_bytes(np.arange(MAX_BACKLOG + 1))
 
 
 class Tally(Stateful):
@@ -29,10 +30,10 @@ class Tally(Stateful):
             self._reprice(slot)
         own["sent"] += packets.send
         if packets.earlier_count is not None:
-            copy, sensor = np.nonzero(packets.send & (packets.earlier_count > 0))
-            earlier = packets.earlier_count[copy, sensor]
-            np.add.at(own["earlier"], copy, earlier)
-            np.add.at(own["bytes_up"], copy, backlog_bytes(earlier))
+            earlier = packets.earlier_count * packets.send
+            copy, sensor = earlier.nonzero()
+            np.add.at(own["earlier"], copy, count := earlier[copy, sensor])
+            np.add.at(own["bytes_up"], copy, _BACKLOG_BYTES[count])
         if np.count_nonzero(feedback.broadcast):
             self._unpriced.append((slot, feedback))
             if len(self._unpriced) * (len(feedback.broadcast) + 64) > _MOST_UNPRICED:

@@ -10,8 +10,10 @@ import numpy as np
 
 from testbed.analysis.metrics import Estimate, StoppingTimes, mean, ratio
 from testbed.analysis.simulation.batch import Batch, Rows
+from testbed.analysis.simulation.ladder_batch import LadderBatch, walks_in_blocks
 from testbed.analysis.workers import LOCAL, Workers
 from testbed.core.arrays import Floats, Ints, Mask
+from testbed.core.evidence import on_grid
 from testbed.core.network import Network
 from testbed.core.radio.energy import Activity
 from testbed.core.scheme import Memory
@@ -20,6 +22,8 @@ from testbed.progress import Report
 _BATCH_CELLS = 2**16
 """Copies times sensors in one batch. It bounds the memory, and keeps a slot's arrays in the cache."""
 _LEG_SECONDS = 1.0
+
+_Job = Batch | LadderBatch | range
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,7 @@ class Trials:
         """Each trial's mark at its alarm, or else its last."""
         trial = self.marks["trial"]
         last = np.append(trial[1:] != trial[:-1], True)
-        over = last | (self.marks["statistic"] >= self.network.threshold)
+        over = last | (self.marks["statistic"] >= on_grid(self.network.threshold))
         first = np.flatnonzero(over & np.append(True, last[:-1] | ~over[:-1]))
         return {name: column[first] for name, column in self.marks.items()}
 
@@ -46,7 +50,7 @@ class Trials:
 
     @property
     def alarmed(self) -> Mask:
-        return self.ends["statistic"] >= self.network.threshold
+        return self.ends["statistic"] >= on_grid(self.network.threshold)
 
     @property
     def packets(self) -> Ints:
@@ -150,12 +154,13 @@ def run_trials(
     `report` is told how many have ended. `readings` stands in for the simulated ones.
     """
     network = replace(network, change_slot=change_slot)
-    jobs: deque[Batch | range] = deque(_split(numbers, network.size, workers.count))
+    jobs: deque[_Job] = deque(_split(numbers, network.size, workers.count))
     if readings:  # they come from one source, which cannot be split
         jobs = deque([Batch(network, np.array(numbers), max_slots, peaks, readings)])
     marks: list[Memory] = []
     ended = 0
-    for leg in workers.map(partial(_run_leg, network, max_slots, peaks, _LEG_SECONDS), jobs):
+    work = partial(_run_leg, network, max_slots, peaks, _LEG_SECONDS, workers is not LOCAL)
+    for leg in workers.map(work, jobs):
         if leg.unfinished:
             jobs.appendleft(leg.unfinished)
         marks += leg.marks
@@ -177,15 +182,16 @@ def _split(numbers: range, sensors: int, workers: int) -> list[range]:
 class _Leg:
     marks: list[Memory]
     ended: int
-    unfinished: Batch | None
+    unfinished: Batch | LadderBatch | None
 
 
-def _run_leg(network: Network, max_slots: int, peaks: bool, seconds: float, job: Batch | range) -> _Leg:
+def _run_leg(network: Network, max_slots: int, peaks: bool, seconds: float, shipped: bool, job: _Job) -> _Leg:
     """Short legs let progress be shown and Ctrl-C be heeded, and make a lost task cheap to repeat."""
     if isinstance(job, range):
-        batch = Batch(network, np.arange(job.start, job.stop, job.step), max_slots, peaks)
+        kind = LadderBatch if walks_in_blocks(network) else Batch
+        batch = kind(network, np.arange(job.start, job.stop, job.step), max_slots, peaks)
     else:
-        batch = job if job.readings else deepcopy(job)  # Ray hands arrays over read-only
+        batch = deepcopy(job) if shipped else job  # Ray hands arrays over read-only
     before = batch.running
     marks = batch.advance(seconds)
     return _Leg([_join(marks)] if marks else [], before - batch.running, batch if batch.running else None)

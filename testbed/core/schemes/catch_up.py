@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from testbed.core.arrays import Floats, Ints, Mask, to_digits
+from testbed.core.compiled import compiled
 from testbed.core.evidence import UNIT, to_units
 from testbed.core.scheme import (
     Decision,
@@ -28,17 +29,10 @@ from testbed.core.scheme import (
 from testbed.core.schemes.keys import count, local_level_space, positive
 
 AWAKE, QUIET = 0, 1
+_NOTHING_TOLD = np.full((1, 1), np.nan)
 _LONGEST_CHOSEN_BACKLOG = 128
 _QUIET_BELOW = (0.33, 0.2, 0.5)
 """The values that a design tries for `quiet_below`, in units of ln ARLFA."""
-
-
-def _shifted(window: Floats, newest: ArrayLike) -> Floats:
-    """`window` a slot later. One flat copy is several times faster than shifting each short row."""
-    later = np.empty(window.shape)
-    later.reshape(-1)[:-1] = window.reshape(-1)[1:]
-    later[..., -1] = newest
-    return later
 
 
 @dataclass(frozen=True)
@@ -53,21 +47,46 @@ class HoldBack(SensorRule):
         return {"cusum": 0.0, "unsent": 0, "readings": np.full(self.backlog, np.nan)}
 
     def step(self, memory: Memory, seen: Observation) -> Packets:
-        cusum, unsent = memory["cusum"], memory["unsent"]
-        if seen.told is not None:
-            # It is 0 after a hand-over. A sensor that missed the summons keeps the evidence it still holds.
-            cusum = np.fmax(cusum, seen.told / self.network_size)
-        cusum = np.maximum(0.0, cusum + seen.llr)
-        hands_over = (seen.strategy == AWAKE) & ~np.isnan(seen.reading)
-        memory["cusum"] = np.where(hands_over, 0.0, cusum)
-        memory["unsent"] = np.where(hands_over, 0, np.minimum(unsent + 1, self.backlog - 1))
-        memory["readings"] = readings = _shifted(memory["readings"], seen.reading)
-
-        packets = Packets(hands_over | (cusum >= self.send_above), seen.reading)
-        earlier_count = unsent * hands_over
-        if longest := int(earlier_count.max()):
+        readings = np.empty(memory["readings"].shape)
+        # One flat copy is several times faster than shifting each short row.
+        readings.reshape(-1)[:-1] = memory["readings"].reshape(-1)[1:]
+        readings[..., -1] = seen.reading
+        told = _NOTHING_TOLD if seen.told is None else seen.told / self.network_size
+        send, earlier_count, longest = _hold_back(
+            memory["cusum"], memory["unsent"], seen.reading, seen.llr, seen.strategy, told,
+            self.send_above, self.backlog,
+        )  # fmt: skip
+        memory["readings"], packets = readings, Packets(send, seen.reading)
+        if longest:
             packets.earlier, packets.earlier_count = readings[..., -1 - longest : -1], earlier_count
         return packets
+
+
+@compiled
+def _hold_back(
+    cusums: Floats, unsent: Ints, readings: Floats, llr: Floats, strategy: Ints, told: Floats,
+    send_above: float, backlog: int,
+) -> tuple[Mask, Ints, int]:  # fmt: skip
+    """Move the memory on. Who sends, how many earlier readings go along, and the most that do."""
+    send, earlier, longest = np.empty(cusums.shape, np.bool_), np.zeros(cusums.shape, np.int64), 0
+    for copy in range(len(cusums)):
+        for m in range(cusums.shape[1]):
+            # It is 0 after a hand-over. A sensor that missed the summons keeps the evidence it still holds.
+            cusum = max(0.0, np.fmax(cusums[copy, m], _at(told, copy, m)) + _at(llr, copy, m))
+            if _at(strategy, copy, m) == AWAKE and not np.isnan(_at(readings, copy, m)):
+                send[copy, m], earlier[copy, m] = True, unsent[copy, m]
+                longest = max(longest, unsent[copy, m])
+                cusums[copy, m], unsent[copy, m] = 0.0, 0
+            else:
+                send[copy, m] = cusum >= send_above
+                cusums[copy, m], unsent[copy, m] = cusum, min(unsent[copy, m] + 1, backlog - 1)
+    return send, earlier, longest
+
+
+@compiled
+def _at(values: Floats | Ints, copy: int, m: int) -> float:
+    """Compiled code does not broadcast."""
+    return float(values[min(copy, values.shape[0] - 1), min(m, values.shape[1] - 1)])
 
 
 @dataclass(frozen=True)
@@ -86,46 +105,66 @@ class BacklogCusumRule(FusionRule):
 
     def step(self, memory: Memory, received: Reception) -> Decision:
         handed = received.heard & (received.strategy == AWAKE)
-        answered, called = handed.any(axis=1), (received.heard & ~handed).any(axis=1)
-        awake = memory["awake"]
-        # fmax takes a slot that was never reported to 0: CuSum starts afresh after a gap.
-        memory["base"] = np.fmax(0.0, memory["base"] + memory["window"][:, 0])
-        memory["window"] = window = _shifted(memory["window"], np.where(awake, 0.0, np.nan))
         memory["statistic"] = statistic = memory["statistic"].copy()
-        if (rows := np.flatnonzero(answered)).size:
-            window[rows] = self._with_readings(window[rows], received, rows, handed[rows])
-            statistic[rows] = _cusum_after(memory["base"][rows], window[rows])
+        strategy, told = _catch_up(
+            statistic, memory["base"], memory["window"], memory["awake"],
+            received.heard, handed, *_handed_over(received, handed), self.quiet_below,
+        )  # fmt: skip
+        return Decision(statistic, strategy, told)
 
-        suspicious = statistic >= self.quiet_below
+
+def _handed_over(received: Reception, handed: Mask) -> tuple[Ints, Ints]:
+    """For each packet that hands over: its readings' evidence in units, newest last, and its backlog."""
+    sensors, (copies, senders) = received.sensors, handed.nonzero()
+    if not copies.size:
+        return np.zeros((0, 1), np.int64), np.zeros(0, np.int64)
+    rows = np.flatnonzero(np.bincount(copies))
+    readings, reach = received.value[rows][:, None], np.zeros(copies.size, np.int64)
+    if received.earlier is not None and received.earlier_count is not None:
+        readings = np.concatenate([received.earlier[rows].swapaxes(1, 2), readings], axis=1)
+        reach = received.earlier_count[copies, senders]
+    llr = sensors.laws.llr(readings)[rows.searchsorted(copies), :, senders]
+    return to_units(np.where(np.isnan(llr), 0.0, llr), sensors.network_size), reach
+
+
+@compiled
+def _catch_up(
+    statistic: Floats, base: Floats, window: Floats, awake: Mask,
+    heard: Mask, handed: Mask, units: Ints, reach: Ints, quiet_below: float,
+) -> tuple[Ints, Floats]:  # fmt: skip
+    """Move the memory on. The next strategy, and the statistic to tell the sensors as they go quiet."""
+    strategy, told = np.empty(len(base), np.int64), np.full(len(base), np.nan)
+    last, packet = window.shape[1] - 1, 0
+    for copy in range(len(base)):
+        # fmax takes a slot that was never reported to 0: CuSum starts afresh after a gap.
+        base[copy] = np.fmax(0.0, base[copy] + window[copy, 0])
+        for slot in range(last):
+            window[copy, slot] = window[copy, slot + 1]
+        window[copy, last] = 0.0 if awake[copy] else np.nan
+        answered = called = False
+        for m in range(heard.shape[1]):
+            called |= heard[copy, m] & (not handed[copy, m])
+            if handed[copy, m]:
+                for ago in range(min(reach[packet], last) + 1):
+                    so_far = _or_zero(window[copy, last - ago])
+                    window[copy, last - ago] = so_far + units[packet, -1 - ago] * UNIT
+                answered, packet = True, packet + 1
+        if answered:
+            statistic[copy] = base[copy]
+            for slot in range(last + 1):
+                statistic[copy] = max(0.0, statistic[copy] + _or_zero(window[copy, slot]))
+        suspicious = statistic[copy] >= quiet_below
         # Calls and no answers mean that the summons was lost. Going quiet lets it be broadcast again.
-        memory["awake"] = np.where(awake, suspicious & (answered | ~called), suspicious | called)
-        told = np.where(answered & ~memory["awake"], statistic, np.nan)
-        return Decision(statistic, np.where(memory["awake"], AWAKE, QUIET), told)
-
-    def _with_readings(self, window: Floats, received: Reception, rows: Ints, handed: Mask) -> Floats:
-        """The windows of these copies, with what was handed over added to its slots."""
-        sensors = received.sensors
-        readings, reach = received.value[rows][:, None], np.zeros(rows.size, np.int64)
-        if received.earlier is not None and received.earlier_count is not None:
-            readings = np.concatenate([received.earlier[rows].swapaxes(1, 2), readings], axis=1)
-            reach = (received.earlier_count[rows] * handed).max(axis=1)
-        covered = np.arange(self.backlog - 1, -1, -1) <= reach[:, None]
-        copy, slot = np.nonzero(covered)
-        llr = sensors.laws.llr(readings[copy, slot - self.backlog])
-        units = to_units(np.where(handed[copy] & ~np.isnan(llr), llr, 0.0), sensors.network_size)
-        window[covered] = _or_zero(window[covered]) + units.sum(axis=1) * UNIT
-        return window
+        awake[copy] = (suspicious and (answered or not called)) if awake[copy] else (suspicious or called)
+        strategy[copy] = AWAKE if awake[copy] else QUIET
+        if answered and not awake[copy]:
+            told[copy] = statistic[copy]
+    return strategy, told
 
 
-def _or_zero(evidence: Floats) -> Floats:
-    return np.where(np.isnan(evidence), 0.0, evidence)
-
-
-def _cusum_after(base: Floats, window: Floats) -> Floats:
-    """CuSum is the climb of the running sum from its lowest point."""
-    sums = _or_zero(window).cumsum(axis=1)
-    climb: Floats = sums[:, -1] - np.minimum(-base, sums.min(axis=1))
-    return climb
+@compiled
+def _or_zero(evidence: float) -> float:
+    return 0.0 if np.isnan(evidence) else evidence
 
 
 class CatchUp(Scheme):

@@ -1,7 +1,7 @@
 """CuSum-AC: CuSum on censored readings, with a ladder of levels that picks the strategy.
 
 The paper's step is here in three parts. `Censor.step` is what a sensor does, `Silence.weigh` turns what was
-heard and not heard into evidence, and `CusumRule.advance` moves the statistic and picks the next strategy.
+heard and not heard into evidence, and `cusum_step` moves the statistic and picks the next strategy.
 With no levels and one strategy the same rules are `cusum`, `random` and `censored`.
 """
 
@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.core.arrays import Floats, Ints, Mask
+from testbed.core.compiled import compiled
 from testbed.core.evidence import UNIT, largest_llr, on_grid, sum_evidence, to_units
 from testbed.core.laws import QuietReadings
 from testbed.core.laws.censoring.strategy import Strategy
@@ -62,13 +63,35 @@ class Silence:
         return sum_evidence(llr, heard, silent, self.units, np.ascontiguousarray(received.strategy), limit)
 
 
+@compiled
+def cusum_step(before: float, evidence: int, levels: Floats, reset_to: float) -> tuple[float, int]:
+    """The statistic (the paper's s) after one slot's summed evidence, and the next slot's strategy index.
+
+    A statistic that passes `reset_to` from below stops there. With no reset, that is 0.
+    """
+    after = max(0.0, before + evidence * UNIT)
+    after = min(after, reset_to if before < reset_to else np.inf)
+    strategy = 0
+    for n in range(len(levels)):
+        strategy += levels[n] > after
+    return after, strategy
+
+
+@compiled
+def _step_each(before: Floats, evidence: Ints, levels: Floats, reset_to: float) -> tuple[Floats, Ints]:
+    after, strategy = np.empty(len(before)), np.empty(len(before), np.int64)
+    for copy in range(len(before)):
+        after[copy], strategy[copy] = cusum_step(before[copy], evidence[copy], levels, reset_to)
+    return after, strategy
+
+
 @dataclass(frozen=True)
 class CusumRule(FusionRule):
     """CuSum that asks for more packets as it climbs."""
 
     silence: Silence
     levels: Floats
-    resets: bool
+    reset_to: float
 
     def start(self) -> Mapping[str, float]:
         return {"statistic": 0.0}
@@ -77,14 +100,9 @@ class CusumRule(FusionRule):
         return self.advance(memory, self.silence.weigh(received))
 
     def advance(self, memory: Memory, evidence: Ints) -> Decision:
-        """Add one slot's summed evidence to the statistic (the paper's s)."""
-        before = memory["statistic"]
-        after = np.maximum(0.0, before + evidence * UNIT)
-        if self.resets:
-            full_rate_from = self.levels[0]
-            after = np.where(before < full_rate_from, np.minimum(after, full_rate_from), after)
-        memory["statistic"] = after
-        return Decision(after, strategy=(self.levels > after[:, None]).sum(axis=1))
+        """Take `cusum_step` in every copy."""
+        memory["statistic"], strategy = _step_each(memory["statistic"], evidence, self.levels, self.reset_to)
+        return Decision(memory["statistic"], strategy)
 
 
 class Ladder(Scheme):
@@ -109,13 +127,14 @@ class Ladder(Scheme):
         self.table = tuple(table)
         self.levels = on_grid(levels)
         self.resets = reset and len(levels) > 0
+        self.reset_to = float(self.levels[0]) if self.resets else 0.0
         self.strategies = len(table)
 
     def sensor_rule(self, sensors: Sensors) -> Censor:
         return Censor([strategy.take(sensors.ids) for strategy in self.table])
 
     def fusion_rule(self, sensors: Sensors) -> CusumRule:
-        return CusumRule(Silence.under(self.table, sensors), self.levels, self.resets)
+        return CusumRule(Silence.under(self.table, sensors), self.levels, self.reset_to)
 
     def censoring_table(self, sensors: Sensors) -> Iterable[QuietReadings]:
         return map(sensors.laws.quiet_readings, self.table)

@@ -72,6 +72,26 @@ def test_batches_legs_and_ray_do_not_change_a_trial(scheme, monkeypatch, shared_
         assert same(whole, run_trials(network, **asked, workers=workers))
 
 
+@pytest.mark.parametrize("peaks", [False, True])
+@pytest.mark.parametrize(
+    "given",
+    [
+        scenario(),
+        scenario("random", link={"loss": 0.2, "jitter_ms": 120.0, "feedback": {"jitter_ms": 50.0}}),
+        scenario(count=200, shift=0.1),
+        scenario(change={"sensors": 2, "norm": 1.0, "stagger": 9.0}, noise={"shared": 0.3}),
+        testbed.Scenario.load("mixed"),
+    ],
+    ids=["paper", "lossy", "wide", "world", "mixed"],
+)
+def test_a_ladder_leaves_the_same_marks_in_blocks_as_slot_by_slot(given, peaks, monkeypatch):
+    asked = {"network": build_network(given), "numbers": range(50), "change_slot": 130, "max_slots": 141}
+    assert engine.walks_in_blocks(asked["network"])
+    blocks = run_trials(**asked, peaks=peaks).marks
+    monkeypatch.setattr(engine, "walks_in_blocks", lambda _: False)
+    np.testing.assert_equal(blocks, run_trials(**asked, peaks=peaks).marks)
+
+
 @pytest.mark.parametrize("scheme", ["cusum-ac", "level-triggered"])
 def test_peaks_give_the_trials_of_every_lower_threshold(scheme):
     def trials(threshold, peaks):
