@@ -53,6 +53,14 @@ class Series:
     def average(self, terms: Floats) -> Floats:
         return np.asarray(np.nansum(terms, axis=0) / self.count.clip(min=1))
 
+    def residuals(self, weights: Floats) -> "Series":
+        """Through the plain linear filter, which starts as the sensor's does."""
+        centred, lags = self.values - self.mean, weights.shape[1]
+        past = np.pad(centred, [(lags, 0), (0, 0)], mode="edge")
+        for lag in range(1, lags + 1):
+            centred -= weights[:, lag - 1] * past[lags - lag : -lag]
+        return Series(centred)
+
     def correlations(self, lags: int) -> Floats:
         """At lags 0 to `lags`, shaped (lags + 1, columns). A constant column counts as uncorrelated."""
         scaled = self.centred / np.where(self.spread > 0, self.spread, 1.0)

@@ -46,7 +46,7 @@ class Channels:
         level = Autoregression.fit(readings)
         drifts = level.independent_rows < np.maximum(FEWEST_INDEPENDENT_ROWS, np.sqrt(readings.count) / 2)
         weights = _weights(readings, level, drifts) if whiten else np.zeros((drifts.size, 0))
-        residuals = _residuals(readings, weights)
+        residuals = readings.residuals(weights)
         spread = np.sqrt(residuals.average(residuals.values**2)).clip(min=1e-6 * readings.spread)
         bits = np.asarray(np.isin(np.nan_to_num(readings.values), (0, 1)).all(axis=0))
         counts = (bits | _are_counts(readings)) & ~level.weights.any(axis=1)
@@ -74,15 +74,6 @@ def _weights(readings: Series, level: Autoregression, drifts: Mask) -> Floats:
         padded[:, 0] = -1
         weights[drifts] = np.diff(padded, axis=1).round(WEIGHT_DECIMALS)
     return weights[:, : int(np.flatnonzero(weights.any(axis=0)).max(initial=-1)) + 1]
-
-
-def _residuals(readings: Series, weights: Floats) -> Series:
-    """Through the plain linear filter, which starts as the sensor's does."""
-    centred, lags = readings.values - readings.mean, weights.shape[1]
-    past = np.pad(centred, [(lags, 0), (0, 0)], mode="edge")
-    for lag in range(1, lags + 1):
-        centred -= weights[:, lag - 1] * past[lags - lag : -lag]
-    return Series(centred)
 
 
 def _are_counts(readings: Series) -> Mask:
