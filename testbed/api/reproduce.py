@@ -5,6 +5,7 @@ from pathlib import Path
 
 from testbed.analysis.workers import open_workers
 from testbed.designs.paper import Reproduction, paper_network, reproduce_paper
+from testbed.progress import IN_NOTEBOOK
 from testbed.results.files import write_result
 from testbed.runtime.options import Runtime
 from testbed.storage import writing
@@ -16,7 +17,7 @@ def reproduce(
     seed: int | None = None,
     runtime: Runtime = "ray",
     address: str | None = None,
-    progress: bool = False,
+    progress: bool = IN_NOTEBOOK,
 ) -> Reproduction:
     """The CuSum-AC paper's three plots and their tables.
 
@@ -28,7 +29,7 @@ def reproduce(
         seed: For the trace, which alone is random.
         runtime: "ray", or "local" for this process. The result is the same.
         address: A Ray cluster to join. By default a private Ray is started, unless this process has one.
-        progress: Show progress on standard error.
+        progress: Show progress. By default, only in a notebook.
 
     Example:
         >>> import testbed

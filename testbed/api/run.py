@@ -5,6 +5,7 @@ import os
 from dataclasses import replace
 
 from testbed.errors import count_or_none
+from testbed.progress import IN_NOTEBOOK
 from testbed.report.run_page import RunPage
 from testbed.results.close_up import TraceKeeper
 from testbed.results.episodes import EPISODE_GAP
@@ -32,7 +33,7 @@ def run(
     checkpoint: str | os.PathLike[str] | None = None,
     episode_gap: int = EPISODE_GAP,
     trace: bool = False,
-    progress: bool = False,
+    progress: bool = IN_NOTEBOOK,
 ) -> RunResult:
     """Run one simulated network to its first alarm, or for some slots with a restart after each alarm.
 
@@ -52,7 +53,7 @@ def run(
         checkpoint: A file that the state is saved to every few seconds. A run that finds it goes on from it.
         episode_gap: Alarms fewer than this many slots apart are one episode.
         trace: Keep a row for each slot that this call runs, in the result's `trace`.
-        progress: Show progress on standard error.
+        progress: Show progress. By default, only in a notebook.
 
     Example:
         >>> import testbed

@@ -81,9 +81,7 @@ class Panel:
 
     def log_ticks(self, axis: str) -> list[float]:
         """Round values that cover a logarithmic axis, closer together the less it spans."""
-        values = np.concatenate(
-            [np.asarray(getattr(one, axis), float) for one in self.series] + [np.empty(0)]
-        )
+        values = np.array([value for one in self.series for value in getattr(one, axis)], float)
         if not (values := values[np.isfinite(values) & (values > 0)]).size:
             return []
         low, high = np.log10([values.min(), values.max()])
