@@ -2,14 +2,16 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from testbed.core.arrays import Floats
+from testbed.display import Shown
 from testbed.errors import InputError, RecordingError
-from testbed.progress import progress_bar
+from testbed.progress import IN_NOTEBOOK, progress_bar
 from testbed.recordings.fit.diagnostics import Finding, about_detector, about_sensors, diagnose
 from testbed.recordings.fit.fitting import Fit, Holdout, check, fit_rows, rehearse
 from testbed.recordings.fit.inputs import Inputs, Rows, RowsLike, gather
@@ -34,7 +36,7 @@ class FittedSensor:
 
 
 @dataclass(frozen=True, kw_only=True)
-class FitResult:
+class FitResult(Shown):
     """All but `scenario` are the keys of `--json`; docs/fitting.md explains each."""
 
     scenario: Scenario
@@ -50,9 +52,12 @@ class FitResult:
     findings: list[Finding]
     notes: list[str]
     warnings: list[str]
+    _readings: Floats = field(compare=False)
+    _residuals: Floats = field(compare=False)
+    """The training rows before and after the filters, with a column for each of `fitted`."""
 
     def to_dict(self) -> dict[str, Any]:
-        return {key: value for key, value in asdict(self).items() if key != "scenario"}
+        return {key: value for key, value in asdict(self).items() if key != "scenario" and key[0] != "_"}
 
 
 def fit(
@@ -75,7 +80,8 @@ def fit(
     reading: ReadOptions | None = None,
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
-    progress: bool = False,
+    report: str | os.PathLike[str] | None = None,
+    progress: bool = IN_NOTEBOOK,
 ) -> FitResult:
     """Make a scenario, detector included, from the quiet rows of a recording.
 
@@ -100,6 +106,7 @@ def fit(
         reading: How to read the file, where that cannot be worked out.
         seed: For the calibration.
         out: A file to write the scenario to.
+        report: A file for a page that plots each sensor's fit. Its figure is written beside it.
         progress: Show progress on standard error.
 
     Example:
@@ -114,8 +121,15 @@ def fit(
     from_fault = faulty is not None or faulty_file is not None
     if from_fault and (shift is not None or direction is not None):
         raise InputError("f1 comes from a shift or from faulty rows, not both. Drop --shift and --direction.")
-    if out is not None and any(_same_file(out, given) for given in (data, faulty_file)):
-        raise InputError(f"--out {out} would overwrite the recording. Name a new file, such as fitted.toml.")
+    for flag, path, example in (("--out", out, "fitted.toml"), ("--report", report, "fit.html")):
+        if path is not None and any(_same_file(path, given) for given in (data, faulty_file)):
+            raise InputError(
+                f"{flag} {path} would overwrite the recording. Name a new file, such as {example}."
+            )
+    if report is not None and _same_file(report, out):
+        raise InputError(
+            f"--report {report} would overwrite the scenario. Name another file, such as fit.html."
+        )
     options = FitOptions(
         shift=DEFAULT_SHIFT if shift is None else shift,
         direction=direction or "both",
@@ -137,12 +151,12 @@ def fit(
         faulty_file=faulty_file,
     )
     names, training = inputs.names, inputs.training
-    with progress_bar("fits", 1 if inputs.quiet else 2, progress) as report:
+    with progress_bar("fits", 1 if inputs.quiet else 2, progress) as done:
         try:
             fitted = fit_rows(names, training.readings, inputs.faulty, options)
         except RecordingError as error:
             raise RecordingError(f"{inputs.file}, {training}: {error}") from None
-        report(1)
+        done(1)
         if inputs.quiet:
             checked: Holdout | None = check(fitted, names, inputs.quiet, options)
         else:
@@ -150,7 +164,19 @@ def fit(
     fitted = replace(fitted, scenario=fitted.scenario.replace(recording=inputs.recording))
     if out is not None:
         fitted.scenario.save(out, _comment(inputs, options))
-    return _result(inputs, fitted, checked, options)
+    result = _result(inputs, fitted, checked, options)
+    if report is not None:
+        _write_report(Path(report), result, inputs.file)
+    return result
+
+
+def _write_report(path: Path, result: FitResult, file: str) -> None:
+    from testbed.report.figures import save_chart
+    from testbed.report.fit_page import chart, write_fit_page
+
+    write_fit_page(path, result, f"Fit of {Path(file).name}")
+    if path.is_file():  # not a pipe
+        save_chart(chart(result), path.with_suffix("") if path.suffix in (".html", ".htm") else path)
 
 
 def _same_file(one: str | os.PathLike[str], other: Data | None) -> bool:
@@ -195,6 +221,8 @@ def _result(inputs: Inputs, fitted: Fit, checked: Holdout | None, options: FitOp
             *about_sensors(findings),
             *about_detector(training, fitted, checked, options),
         ],
+        _readings=usable.readings[:, fitted.change.watched],
+        _residuals=fitted.residuals,
     )
 
 

@@ -59,6 +59,9 @@ def command(
     ] = None,
     follow: Annotated[bool, Option(help="Let the filter's baseline follow slow drift.")] = True,
     seed: Annotated[int, Option(help="For the calibration, and written to the scenario.")] = 0,
+    report: Annotated[
+        Path | None, Option(metavar="FILE", help="Write a page that plots each sensor's fit, and its figure.")
+    ] = None,
     as_json: Json = False,
     *,
     reading: "ReadOptions",
@@ -84,6 +87,7 @@ def command(
         reading=reading,
         seed=seed,
         out=out,
+        report=report,
         progress=True,
     )
     if as_json:

@@ -28,6 +28,16 @@ class Whitening:
     def start(self, copies: int) -> Memory:
         return allot({"baseline": self.mean, "past": np.full(self.weights.shape, np.nan)}, copies)
 
+    def forecast(self, memory: Memory) -> Floats:
+        """The next reading, less the mean of f0. Before any reading it is the baseline."""
+        baseline = memory["baseline"]
+        return self._forecast(
+            baseline, np.where(np.isnan(memory["past"]), baseline[..., None], memory["past"])
+        )
+
+    def _forecast(self, baseline: Floats, past: Floats) -> Floats:
+        return np.asarray(baseline + ((past - baseline[..., None]) * self.weights).sum(axis=2))
+
     def apply(self, memory: Memory, readings: Floats) -> Floats:
         """One slot's residuals. A missing reading stays missing, and leaves its filter as it was."""
         present = np.isfinite(readings)
@@ -36,7 +46,7 @@ class Whitening:
         # The first reading stands in for those before it, so that a run may start at any level.
         known = np.where(np.isnan(past), readings[..., None], past)
         with np.errstate(over="ignore", invalid="ignore"):
-            forecast = baseline + ((known - baseline[..., None]) * self.weights).sum(axis=2)
+            forecast = self._forecast(baseline, known)
             residual: Floats = np.minimum(np.maximum(readings - forecast, -self.clip), self.clip)
             # The filter remembers the clipped reading. An outlier then leaves almost no echo, while a large
             # step, which the forecast would swallow in one slot, shows as a run of clipped residuals.

@@ -150,6 +150,15 @@ def test_the_recording_is_never_overwritten(log):
     assert log.read_bytes() == before
 
 
+def test_the_report_plots_the_training_rows(log, quick, tmp_path):
+    fitted = fit(log, train="1:500", holdout="501:600", columns=["s2", "stuck"], report=tmp_path / "fit.html")
+    assert "Fit of log.csv" in (tmp_path / "fit.html").read_text(encoding="utf-8")
+    assert (tmp_path / "fit.png").exists()
+    assert repr(fitted).startswith("<FitResult: 1 sensor fitted to rows 1 to 500")
+    drawn = fitted.plot().axes[0].lines[0].get_ydata()
+    assert drawn == pytest.approx(pd.read_csv(log)["s2"][:500].to_numpy(), abs=0.01)
+
+
 def test_the_commands(log, cli):
     fitted = cli("fit", log, "--train", "1:500", "--rate", 0.2, "--column", "s2", "--out", "a.toml")
     assert "Held-out rows 376 to 500" in fitted.stdout

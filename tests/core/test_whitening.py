@@ -42,3 +42,11 @@ def test_the_baseline_follows_geometrically():
 
 def test_the_baseline_does_not_follow_a_fault():
     assert_array_equal(one_filter(0, clip=4, follow=0.25)([3, 3, 3, 0, 2, 0]), [3, 3, 3, 0, 2, -0.5])
+
+
+def test_the_forecast_is_what_the_next_residual_is_measured_from():
+    filters = Whitening(np.array([5.0]), np.array([[0.5, 0.2]]), np.array([inf]), np.array([0.1]))
+    memory = filters.start(1)
+    assert filters.forecast(memory) == 5
+    filters.apply(memory, np.array([[6.0]]))
+    assert 9 - filters.forecast(memory) == filters.apply(memory, np.array([[9.0]]))
