@@ -5,10 +5,13 @@ from dataclasses import dataclass, replace
 
 from testbed.core.network import Network
 from testbed.core.schemes.cusum import Cusum
+from testbed.progress import IN_NOTEBOOK
 from testbed.recordings.playback import Playback
 from testbed.recordings.scoring import Score
-from testbed.report.run_page import write_run_page
+from testbed.report.run_page import RunPage
+from testbed.results.close_up import TraceKeeper
 from testbed.results.episodes import EPISODE_GAP
+from testbed.results.journal import Trace
 from testbed.results.result import RunResult
 from testbed.runtime.driver import drive
 from testbed.runtime.options import RunOptions, Runtime
@@ -42,7 +45,8 @@ def replay(
     address: str | None = None,
     out: str | os.PathLike[str] | None = None,
     episode_gap: int = EPISODE_GAP,
-    progress: bool = False,
+    trace: bool = False,
+    progress: bool = IN_NOTEBOOK,
 ) -> ReplayResult:
     """Feed a network from a recording, to its end. Each sensor reads the column of its name.
 
@@ -60,6 +64,7 @@ def replay(
         address: A Ray cluster to join. By default a private Ray is started, unless this process has one.
         out: A folder for the result, the trace and a report.
         episode_gap: Alarms fewer than this many slots apart are one episode.
+        trace: Keep a row for each slot, in the result's `trace`.
         progress: Show progress on standard error.
 
     Example:
@@ -76,14 +81,18 @@ def replay(
     # [change] tells a simulation when to change. It says nothing about a recording.
     network = replace(build_network(loaded), change_slot=None)
     with open_recording(data, reading, whole=True) as recording:
-        playback = Playback(recording, network.roster, labels)
+        playback, keeper = Playback(recording, network.roster, labels), TraceKeeper(keeps_rows=trace)
+
+        def watch(leg: Trace) -> None:
+            playback.watch(leg)
+            keeper.watch(leg)
 
         def finish(result: RunResult) -> ReplayResult:
             times = dict(zip(result.alarms, playback.alarm_times, strict=True))
             episodes = [replace(episode, time=times[episode.first]) for episode in result.episodes]
             scored = labels is not None and not result.interrupted
             return ReplayResult(
-                **vars(replace(result, episodes=episodes)),
+                **vars(replace(result, episodes=episodes, trace=keeper.columns())),
                 alarm_times=playback.alarm_times,
                 alarm_drivers=playback.alarm_drivers,
                 notes=recording.notes,
@@ -98,8 +107,8 @@ def replay(
             options,
             finish,
             readings=playback.readings(),
-            watch=playback.watch,
-            write_page=write_run_page,
+            watch=watch,
+            write_page=RunPage(keeper, recording.chunks),
         )
 
 

@@ -19,7 +19,6 @@ from testbed.cli.printing import print_run, print_table, say
 from testbed.cli.reading import Data, print_remarks, with_reading_options
 
 if TYPE_CHECKING:
-    from testbed.recordings.scoring import Score
     from testbed.tables.options import ReadOptions
 
 _MOST_EVENTS = 8
@@ -45,6 +44,7 @@ def command(
 ) -> None:
     """Feed a network from a recording. Each sensor reads the column of its name."""
     from testbed.api.replay import replay
+    from testbed.report.summary import score_tables
 
     result = replay(
         scenario,
@@ -61,23 +61,10 @@ def command(
     )
     print_remarks(result.notes, result.warnings)
     print_run(result, as_json, out)
-    if result.labels and result.full_rate and not as_json:
+    if result.labels and not as_json:
         say(f"\nAgainst the labels in {labels!r}:\n")
-        ours, full = _column(result.labels), _column(result.full_rate)
-        print_table([("", result.scheme, "full-rate CuSum"), *((row, ours[row], full[row]) for row in ours)])
-
-
-def _column(score: "Score") -> dict[str, str]:
-    delays = {
-        f"Delay, rows {event.first:,} to {event.last:,}": f"{event.delay:,}" if event.delay else "missed"
-        for event in score.events[:_MOST_EVENTS]
-    }
-    return delays | {
-        "Events found": f"{len(score.events) - score.missed:,} of {len(score.events):,}",
-        "False alarms": f"{score.false_alarms:,}",
-        "False episodes": f"{score.false_episodes:,}",
-        "Send rate before the first event": "-"
-        if score.quiet_send_rate is None
-        else f"{score.quiet_send_rate:.3g}",
-        "Packets": f"{score.sent:,}",
-    }
+        events, totals = score_tables(result, _MOST_EVENTS)
+        if result.labels.events:
+            print_table(events)
+            say("")
+        print_table(totals)

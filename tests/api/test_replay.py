@@ -57,6 +57,13 @@ def test_labels_score_the_detector_beside_full_rate_cusum(log, tmp_path):
     assert "full_rate" in json.dumps(json.loads((tmp_path / "out/result.json").read_text()))
 
 
+def test_the_trace_is_that_of_the_stored_file(log, tmp_path):
+    result = replay(scenario(scheme="cusum"), log, runtime="local", trace=True, out=tmp_path / "out")
+    stored = pd.read_csv(tmp_path / "out/trace.csv")
+    assert result.trace["slot"][result.trace["alarm"] > 0].tolist() == cusum_alarms(log)
+    assert result.trace["sent"].tolist() == stored["sent"].tolist()
+
+
 def test_ray_agrees_with_local_when_sensors_whiten(log, shared_ray):
     sensors = [{"name": "mote", "count": 2, **SHIFT, "whiten": {"ar": [0.2], "clip": 3, "follow": 0.01}}]
     detector = {"scheme": "any-sensor", "threshold": 3, "levels": [{"below": 1.5, "rate": 0.2}]}
