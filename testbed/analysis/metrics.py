@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from testbed.core.arrays import Floats, Ints, Mask
+from testbed.display import Shown
 
 QUANTILES = ("0.5", "0.9", "0.99")
 
@@ -40,7 +41,7 @@ class Findings:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Evaluation:
+class Evaluation(Shown):
     """A detector's figures of merit. Each `..._error` is an error estimate if exact, or a standard error."""
 
     method: Literal["exact", "simulate", "split"]

@@ -9,6 +9,7 @@ from testbed.analysis.metrics import Evaluation
 from testbed.core.schemes import DEFAULT, FULL_RATE
 from testbed.designs.choose import choose
 from testbed.errors import InputError
+from testbed.progress import IN_NOTEBOOK
 from testbed.report.wording import figure_text
 from testbed.scenario.model import Scenario, ScenarioLike, as_scenario
 
@@ -39,7 +40,7 @@ def design(
     trials: int | None = None,
     seed: int | None = None,
     out: str | os.PathLike[str] | None = None,
-    progress: bool = False,
+    progress: bool = IN_NOTEBOOK,
 ) -> Design:
     """The quickest detector found that meets a false-alarm target and a packet budget.
 
@@ -55,7 +56,7 @@ def design(
         trials: The false alarms that a design by simulation rests on.
         seed: Replaces the scenario's seed.
         out: A file to write the designed scenario to.
-        progress: Show progress on standard error.
+        progress: Show progress on standard error. By default only in a notebook.
 
     Example:
         >>> import testbed

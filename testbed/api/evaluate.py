@@ -1,11 +1,16 @@
 """`testbed evaluate`."""
 
+import os
+from pathlib import Path
+
 from testbed.analysis.evaluation import Method, Request, evaluate_network
 from testbed.analysis.metrics import Evaluation
 from testbed.analysis.workers import open_workers
+from testbed.progress import IN_NOTEBOOK
 from testbed.runtime.options import Runtime
 from testbed.scenario.build import build_network
 from testbed.scenario.model import ScenarioLike, as_scenario, blaming, source_of
+from testbed.storage import writing
 
 
 def evaluate(
@@ -16,9 +21,10 @@ def evaluate(
     max_slots: int | None = None,
     horizon: int | None = None,
     seed: int | None = None,
+    out: str | os.PathLike[str] | None = None,
     runtime: Runtime = "ray",
     address: str | None = None,
-    progress: bool = False,
+    progress: bool = IN_NOTEBOOK,
 ) -> Evaluation:
     """The ARLFA, delays and rates of a scenario's detector, each with its error.
 
@@ -30,9 +36,10 @@ def evaluate(
         max_slots: Cut simulated trials short after this many slots.
         horizon: Also give the chance of a false alarm within this many slots.
         seed: Replaces the scenario's seed.
+        out: A folder for the result, the stopping times of its trials, and its figure as PNG, SVG and PDF.
         runtime: "ray", or "local" for this process. The result is the same.
         address: A Ray cluster to join. By default a private Ray is started, unless this process has one.
-        progress: Show progress on standard error.
+        progress: Show progress on standard error. By default only in a notebook.
 
     Example:
         >>> import testbed
@@ -44,5 +51,14 @@ def evaluate(
     request = Request(method=method, trials=trials, max_slots=max_slots, horizon=horizon)
     loaded = as_scenario(scenario, seed)
     network = build_network(loaded)
+    folder = None if out is None else Path(out)
+    if folder:
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
     with open_workers(runtime, address) as workers, blaming(source_of(loaded)):
-        return evaluate_network(network, request, workers, progress)
+        found = evaluate_network(network, request, workers, progress)
+    if folder:
+        from testbed.report.evaluation_files import write_evaluation
+
+        write_evaluation(folder, loaded, found)
+    return found

@@ -1,15 +1,13 @@
 """`testbed design`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
 from testbed.cli.options import Json, ScenarioArgument, Seed
 from testbed.cli.plugins import Plugin
 from testbed.cli.printing import print_facts, print_json, say, warn
-
-_MOST_GROUPS = 12
 
 
 def command(
@@ -39,7 +37,8 @@ def command(
 ) -> None:
     """Choose the quickest detector for an ARLFA and a packet budget."""
     from testbed.api.design import design
-    from testbed.report.wording import facts, headline
+    from testbed.report.design_summary import facts
+    from testbed.report.wording import headline
 
     found = design(
         scenario,
@@ -58,28 +57,7 @@ def command(
     if as_json:
         print_json(found.to_dict())
     else:
-        print_facts(headline(found), [*_settings(found.to_dict()), *facts(found)])
+        print_facts(headline(found), facts(found))
         say(f"\nWrote {out}." if out else "\nAdd --out FILE to write this scenario.")
     for note in found.notes:
         warn(note, "note")
-
-
-def _settings(result: dict[str, Any]) -> list[tuple[str, str]]:
-    detector, rates = result["detector"], list(result["rates"].items())
-    lines = [
-        (f"Level {number}", f"below {level['below']:g}, send {level['rate']:.3g} of readings")
-        for number, level in enumerate(detector.get("levels", ()), 1)
-    ]
-    others = (key for key in detector if key not in ("scheme", "threshold", "levels"))
-    lines += [(key, str(detector[key]).lower()) for key in others]
-    lines += [(f"Rates of {name}", "; ".join(map(_rate_text, own))) for name, own in rates[:_MOST_GROUPS]]
-    if len(rates) > _MOST_GROUPS:
-        lines.append(("Other groups", f"{len(rates) - _MOST_GROUPS:,} more have rates of their own"))
-    return lines
-
-
-def _rate_text(rate: float | list[float] | dict[str, float]) -> str:
-    if isinstance(rate, float):
-        return f"{rate:.3g}"
-    ends = list(rate.values()) if isinstance(rate, dict) else [min(rate), max(rate)]
-    return f"{ends[0]:.3g} to {ends[1]:.3g}"

@@ -1,12 +1,13 @@
 """`testbed evaluate`."""
 
+from pathlib import Path
 from typing import Annotated, Literal
 
 from typer import Option
 
 from testbed.cli.options import Address, Json, RuntimeOption, ScenarioArgument, Seed
 from testbed.cli.plugins import Plugin
-from testbed.cli.printing import print_facts, print_json, warn
+from testbed.cli.printing import print_facts, print_json, say, warn
 
 Method = Annotated[
     Literal["exact", "simulate"] | None,
@@ -29,6 +30,9 @@ def command(
     max_slots: MaxSlots = None,
     horizon: Horizon = None,
     seed: Seed = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Write the result, its stopping times and its figure here.")
+    ] = None,
     runtime: RuntimeOption = "ray",
     address: Address = None,
     plugin: Plugin = None,
@@ -45,6 +49,7 @@ def command(
         max_slots=max_slots,
         horizon=horizon,
         seed=seed,
+        out=out,
         runtime=runtime,
         address=address,
         progress=True,
@@ -53,5 +58,7 @@ def command(
         print_json(found.to_dict())
     else:
         print_facts(headline(found), facts(found))
+        if out:
+            say(f"\nWrote {out}.")
     for note in found.notes:
         warn(note, "note")

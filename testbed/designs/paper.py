@@ -9,6 +9,7 @@ from testbed.analysis.exact import solve
 from testbed.analysis.workers import Workers
 from testbed.designs.choose import choose
 from testbed.designs.exact.threshold import threshold_for
+from testbed.display import Shown
 from testbed.progress import progress_bar
 from testbed.runtime.backend import Leg
 from testbed.runtime.local import LocalBackend
@@ -29,7 +30,7 @@ _ANY_THRESHOLD = 6.0
 
 
 @dataclass(frozen=True)
-class Reproduction:
+class Reproduction(Shown):
     """Attributes are the keys of `--json`; docs/paper.md explains each."""
 
     trace: list[Row]

@@ -1,3 +1,6 @@
+import csv
+import json
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -136,3 +139,13 @@ def test_the_command_gives_bounds_as_json_with_a_note(cli):
     done = cli("evaluate", "paper", *words)
     assert done.json["lower_bounds"] == ["arlfa"]
     assert "lower bound" in done.stderr
+
+
+def test_the_result_its_stopping_times_and_its_figure_are_saved(tmp_path):
+    found = testbed.evaluate(random_scenario(0), method="simulate", trials=50, out=tmp_path, runtime="local")
+    assert json.loads((tmp_path / "evaluation.json").read_text())["arlfa"] == found.arlfa
+    rows = csv.DictReader((tmp_path / "stopping_times.csv").read_text().splitlines())
+    assert np.mean([int(row["slot"]) for row in rows if row["set"] == "change"]) == found.delay
+    assert (tmp_path / "evaluation.pdf").read_bytes().startswith(b"%PDF")
+    assert repr(found).startswith("<Evaluation: cusum at threshold")
+    assert "slots to a false alarm" in found._repr_html_()
