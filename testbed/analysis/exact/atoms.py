@@ -7,6 +7,7 @@ import numpy as np
 from testbed.analysis.exact.sensor_classes import SensorClasses
 from testbed.core.arrays import Floats, Mask
 
+_ATOMS = 1000
 _SAME_PLACE = 1e-10
 _MOST_PAIRS = 200_000
 _NEGLIGIBLE = 1e-18
@@ -23,10 +24,10 @@ class _TooManyError(Exception):
     pass
 
 
-def heavy_atoms(classes: SensorClasses, most: int) -> tuple[Atoms, Mask]:
+def heavy_atoms(classes: SensorClasses, level: int) -> tuple[Atoms, Mask]:
     """The sum's atoms that come from the heavier atoms of each class, and which cells those are.
 
-    As many are taken as leave at most `most` sums. The rest of the law goes on a lattice.
+    As many are taken as leave few enough sums for the `level` of refinement. The rest goes on a lattice.
     """
     cells = classes.cells
     weight = np.where(cells.width == 0, np.maximum(cells.before, cells.after), 0.0)
@@ -36,7 +37,7 @@ def heavy_atoms(classes: SensorClasses, most: int) -> tuple[Atoms, Mask]:
         if np.prod(np.minimum(shares, 1) ** classes.counts) < 1e-7:
             break
         try:
-            return _sum_over(classes, chosen, most), chosen
+            return _sum_over(classes, chosen, _ATOMS << min(level, 4)), chosen
         except _TooManyError:
             continue
     return Atoms(np.zeros(0), np.zeros((3, 0))), np.zeros(len(weight), bool)

@@ -1,6 +1,7 @@
 """Mean times and rates of a finite chain that starts in state 0 and ends with an alarm."""
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,7 @@ from testbed.core.arrays import Floats, Ints
 
 LONGEST = 1e300
 """Mean times are capped here, short of overflow."""
+_MOST_DOUBLINGS = 24
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ class Chain:
         It walks until the law of the state has settled, after which every slot has the same hazard. The
         stride doubles whenever walking has cost as much as squaring the matrix would.
         """
-        hazard = min(float(self.settled @ self.alarms), 1 - 1e-16)
+        hazard = self._hazard
         state, chance = np.eye(1, len(self.alarms))[0], 0.0
         stride, steps, moves, alarms = 1, 0, self.moves, self.alarms
         while horizon and not self._has_settled(state, hazard):
@@ -89,6 +91,35 @@ class Chain:
             state, chance = state @ moves, chance + float(state @ alarms)
             horizon, steps = horizon - stride, steps + 1
         return min(max(chance - (1 - chance) * math.expm1(horizon * math.log1p(-hazard)), 0.0), 1.0)
+
+    def time_quantiles(self, start: int, shares: Iterable[float]) -> Iterator[int]:
+        """For each of the rising `shares`, the fewest slots from state `start` with that chance of an alarm.
+
+        It strides as `alarm_chance` does, and closes in on each with ever shorter strides.
+        """
+        state, slots, steps = np.eye(1, len(self.alarms), start)[0], 0, 0
+        powers = [self.moves]
+        for share in shares:
+            left, power = 1 - share + 1e-9, len(powers) - 1
+            while power >= 0:
+                if steps > len(state) // 8 + 32 and power == len(powers) - 1:
+                    if self._has_settled(state, self._hazard) or len(powers) > _MOST_DOUBLINGS:
+                        break
+                    powers.append(powers[-1] @ powers[-1])
+                    power, steps = power + 1, 0
+                if (later := state @ powers[power]).sum() > left:
+                    state, slots, steps = later, slots + 2**power, steps + 1
+                else:
+                    power -= 1
+            more = (
+                1 if power < 0 else math.log(left / state.sum()) / math.log1p(-max(self._hazard, 1 / LONGEST))
+            )
+            yield slots + math.ceil(more)
+
+    @cached_property
+    def _hazard(self) -> float:
+        """The chance of an alarm in a slot, once the law of the state has settled."""
+        return min(float(self.settled @ self.alarms), 1 - 1e-16)
 
     def _has_settled(self, state: Floats, hazard: float) -> bool:
         alive = state.sum()

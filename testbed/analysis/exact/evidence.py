@@ -13,8 +13,6 @@ from testbed.analysis.exact.sensor_classes import Population, SensorClasses
 from testbed.core.arrays import Floats
 from testbed.core.evidence import largest_llr
 
-_POINTS = 2048
-_ATOMS = 1000
 _DECISIVE = 40.0
 """Evidence this far beyond the threshold is outweighed by the other sensors' with a chance of e^-40."""
 
@@ -56,9 +54,9 @@ def one_slot(population: Population, threshold: float, level: int) -> Slot:
     """Good for any threshold up to `threshold`. Each `level` of refinement halves every step."""
     everyone = bool(population.affected.all())
     reach = threshold + _DECISIVE if everyone else largest_llr(len(population.affected))
-    classes = _clipped(population.classes(level), reach)
-    atoms, apart = heavy_atoms(classes, _ATOMS << min(level, 4))
-    lattice = Lattice.around(classes, _POINTS << level)
+    classes = clipped(population.classes(level), reach)
+    atoms, apart = heavy_atoms(classes, level)
+    lattice = Lattice.around(classes, level)
     before, after = lattice.before(classes, apart)
     if not population.affected.any():
         after = before
@@ -71,7 +69,7 @@ def one_slot(population: Population, threshold: float, level: int) -> Slot:
     )
 
 
-def _clipped(classes: SensorClasses, reach: float) -> SensorClasses:
+def clipped(classes: SensorClasses, reach: float) -> SensorClasses:
     cells = classes.cells
     llr = np.clip(cells.llr, -reach, reach)
     width = np.minimum(cells.width, 2 * (reach - np.abs(llr)))

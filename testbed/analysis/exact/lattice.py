@@ -11,6 +11,7 @@ from testbed.analysis.exact.sensor_classes import SensorClasses
 from testbed.core.arrays import Floats, Ints, Mask
 from testbed.core.compiled import compiled
 
+_POINTS = 2048
 _LOG_ODDS_OUTSIDE = 36.0
 
 
@@ -23,12 +24,12 @@ class Lattice:
     size: int
 
     @classmethod
-    def around(cls, classes: SensorClasses, size: int) -> Self:
-        cells = classes.cells
+    def around(cls, classes: SensorClasses, level: int) -> Self:
+        cells, size = classes.cells, _POINTS << level
         low = -_chernoff_bound(classes, cells.width / 2 - cells.llr, cells.before)
         high = _chernoff_bound(classes, cells.llr + cells.width / 2, cells.after)
         margin = size // 64
-        step = (high - low) / (size - 2 * margin)
+        step = max(high - low, 1e-9 * (abs(high) + 1e-9)) / (size - 2 * margin)
         return cls(math.floor(low / step) - margin, step, size)
 
     @property
@@ -54,15 +55,39 @@ class Lattice:
             law[between] = halfway[between] * np.exp(log_scale - points[between] / 2)
         return law, changed
 
+    def law(self, classes: SensorClasses, apart: Mask) -> Floats:
+        """The law of the sum under `before`, where the evidence need not be a likelihood ratio.
+
+        If it drifts down, its upper tail comes from the tilted law that drifts up as steeply.
+        """
+        law, _ = self._convolved(classes, classes.cells.llr, classes.cells.before, apart)
+        if rate := _climbing_rate(classes):
+            _, llr, width, before, _ = classes.cells
+            half = np.maximum(rate * width / 2, 1e-9)
+            centre = llr + width * np.minimum(half / 6, 0.5)
+            mass = before * np.exp(rate * llr + half) * -np.expm1(-2 * half) / (2 * half)
+            tilted, log_scale = self._convolved(classes, centre, mass, apart)
+            above = rate * self.points > log_scale
+            total = law.sum()
+            law[above] = tilted[above] * np.exp(log_scale - rate * self.points[above])
+            law *= total / (law.sum() or 1)
+        return law
+
     def sum(self, classes: SensorClasses, tilt: float | Floats, apart: Mask) -> tuple[Floats, float]:
         """The law of the sum under f0^(1 − tilt) · f1^tilt, and the logarithm of that measure's total.
 
         It leaves out the outcomes in which every sensor falls in a cell that is set `apart`.
         """
-        sensor, llr, width, before, after = classes.cells
+        _, llr, width, before, after = classes.cells
         mass = before ** (1 - tilt) * after**tilt / (1 + tilt * (1 - tilt) * width**2 / 24)
-        totals = np.maximum(np.bincount(sensor, mass), 1e-300)
         centre = llr + (tilt - 0.5) * width * np.minimum(width / 12, 0.5)
+        return self._convolved(classes, centre, mass, apart)
+
+    def _convolved(
+        self, classes: SensorClasses, centre: Floats, mass: Floats, apart: Mask
+    ) -> tuple[Floats, float]:
+        sensor, width = classes.cells.sensor, classes.cells.width
+        totals = np.maximum(np.bincount(sensor, mass), 1e-300)
         cells = np.array([centre / self.step, width / self.step, mass / totals[sensor]])
         spectrum = self._product(cells, sensor, classes.counts)
         noise = 1e-15 * math.sqrt(classes.counts.sum()) * np.abs(spectrum).mean()
@@ -84,6 +109,20 @@ class Lattice:
                 alive = int(np.flatnonzero(np.abs(product[:alive]) > 1e-20).max(initial=0)) + 1
                 product[alive:] = 0
         return product
+
+
+def _climbing_rate(classes: SensorClasses) -> float:
+    """Roughly the positive r at which the mean of exp(r · sum) is 1; or 0 if the sum does not drift down."""
+    sensor, llr, width, chance, _ = classes.cells
+    drift = (chance * llr) @ classes.counts[sensor]
+    if drift >= 0 or llr.max() <= 0:
+        return 0.0
+    low, high = 0.0, 100 / (llr + width).max()
+    for _ in range(16):
+        rate = (low + high) / 2
+        moments = np.maximum(np.bincount(sensor, chance * np.exp(rate * llr)), 1e-300)
+        low, high = (rate, high) if np.log(moments) @ classes.counts < 0 else (low, rate)
+    return float(low)
 
 
 def _chernoff_bound(classes: SensorClasses, values: Floats, chances: Floats) -> float:

@@ -103,7 +103,10 @@ def _jumps(ladder: LadderLevels, slots: Sequence[Slot], level: int) -> Floats:
 
 def _heaviest(slot: Slot) -> tuple[Floats, Floats]:
     """The atoms that move the statistic, with their chances given that it moves."""
-    places, chances = slot.before.places, (slot.before.chances + slot.after.chances) / 2
+    before, after = slot.before, slot.after
+    places, chances = merge(
+        np.append(before.places, after.places), np.append(before.chances, after.chances) / 2
+    )
     moves = np.abs(places) > 1e-9
     return _strongest(
         places[moves], chances[moves] / max(1 - chances[~moves].sum(), 1e-12), _HEAVIEST_ATOMS, 0

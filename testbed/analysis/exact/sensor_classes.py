@@ -42,10 +42,12 @@ class Population:
     @cached_property
     def _kinds(self) -> tuple[Ints, Ints]:
         """A sensor of each kind, and how many there are like it."""
-        rule = self.strategy
-        columns = [self.sensors.laws.kinds(), self.affected, self.sensors.loss, rule.quiet_before]
-        rows, kind = distinct(columns, len(self.affected))
+        rows, kind = distinct(self._likeness(), len(self.affected))
         return rows, np.bincount(kind)
+
+    def _likeness(self) -> list[Floats | Ints | Mask]:
+        """What is the same in sensors of one kind."""
+        return [self.sensors.laws.kinds(), self.affected, self.sensors.loss, self.strategy.quiet_before]
 
     @cached_property
     def _traits(self) -> Floats:
@@ -57,17 +59,23 @@ class Population:
         return np.array([np.log(strength), heard / 2, np.arcsinh(rule.silence_llr(loss) / np.sqrt(strength))])
 
     def classes(self, level: int) -> SensorClasses:
-        rows, counts = self._kinds
+        members, class_of, weights, detail = self._members(level)
+        sizes = np.rint(np.bincount(class_of, weights)).astype(np.int64)
+        affected = np.zeros(len(sizes), bool)
+        affected[class_of] = self.affected[members]
+        return SensorClasses(
+            self._cells(members, class_of, weights / sizes[class_of], detail), sizes, affected
+        )
+
+    def _members(self, level: int) -> tuple[Ints, Ints, Floats, int]:
+        """The sensors that stand for all, each one's class, how many it stands for, and their detail."""
+        rows = self._kinds[0]
         if len(rows) > _CLASSES:
             level = min(level, _FINEST_LEVEL_OF_MANY)
         class_of = self._sort_into_classes(_CLASSES << min(level, 2))
         members, weights = self._sample(class_of, _MEMBERS << level)
-        sizes = np.bincount(class_of, counts).astype(np.int64)
-        affected = np.zeros(len(sizes), bool)
-        affected[class_of] = self.affected[rows]
         detail = (2 << level) if len(members) <= _CELLS_OF_FEW else 1 << (level // 2)
-        shares = weights / sizes[class_of[members]]
-        return SensorClasses(self._cells(rows[members], class_of[members], shares, detail), sizes, affected)
+        return rows[members], class_of[members], weights, detail
 
     def _sort_into_classes(self, most: int) -> Ints:
         rows = self._kinds[0]

@@ -5,6 +5,7 @@ statistic is a Markov chain on [0, threshold), and the figures are that chain's 
 
 1. `sensor_classes` pools like sensors, and `evidence` works out the law of one slot's summed evidence under
    each strategy, before and after the change. `lattice` holds its continuous part and `atoms` its jumps.
+   `true_evidence` does so for readings that follow other laws than the model's.
 2. `mesh` places nodes along the statistic, with a break wherever a figure can jump.
 3. `transitions` gives the chance of going from each node to each other, or to an alarm.
 4. `chain` solves the linear systems for the mean times.
@@ -23,7 +24,8 @@ from testbed.analysis.exact.evidence import Evidence, Slot, one_slot
 from testbed.analysis.exact.mesh import LadderLevels, Mesh, fit_mesh
 from testbed.analysis.exact.sensor_classes import Population
 from testbed.analysis.exact.transitions import transitions
-from testbed.analysis.metrics import Evaluation
+from testbed.analysis.exact.true_evidence import tails_are_too_heavy, true_laws, true_slot
+from testbed.analysis.metrics import QUANTILES, Evaluation
 from testbed.core.arrays import Floats
 from testbed.core.network import Network
 from testbed.errors import InputError, RunError
@@ -34,6 +36,8 @@ CONVERGED = 1e-3
 """If it runs out of refinements first, figures worse than this are flagged."""
 HIGHEST_THRESHOLD = 150.0
 _ASTRONOMICAL = 1e15
+_LONGEST_UNDER_TRUE_LAWS = 1e12
+"""SciPy's quantiles of many laws give out at a chance of 1e-16."""
 _DECISIVE_DIVERGENCE = 100.0
 """Beyond this a sensor's two laws meet only outside their tables, so a false alarm is too rare to count."""
 _FINEST_LEVEL = 6
@@ -48,12 +52,14 @@ def obstacle(network: Network) -> str | None:
         return f"the statistic of {scheme.name!r} is not a single Markov chain that the solver knows"
     if network.link and (features := network.link.beyond_independent_loss):
         return f"the link has {features}, and the solver covers only independent loss"
-    if network.world:
-        return "the world differs from the model"
+    if network.world and (features := network.world.beyond_true_laws):
+        return f"the world has {features}, and the solver covers only true laws"
     if (network.sensors.loss >= 1).all():
         return "every packet is lost, so the statistic never moves"
     if network.threshold > HIGHEST_THRESHOLD:
         return f"the threshold is above {HIGHEST_THRESHOLD:g}, where a false alarm takes over 1e65 slots"
+    if network.world and tails_are_too_heavy(network):
+        return "a true law has tails too heavy for the solver's lattice"
     return None
 
 
@@ -62,14 +68,16 @@ def solve(network: Network, horizon: int | None = None) -> Evaluation:
     if reason := obstacle(network):
         raise InputError(f"There is no exact solution: {reason}. Simulate it instead.")
     ladder, populations = levels_of(network), populations_of(network)
+    laws = true_laws(network)
     history: list[Floats] = []
     for level in range(_FINEST_LEVEL + 1):
-        finer = [one_slot(population, ladder.threshold, level) for population in populations]
+        finer = [true_slot(population, laws, ladder.threshold, level) for population in populations]
         mesh = fit_mesh(ladder, finer, level)
         if level > 2 and len(mesh.nodes) > _MOST_NODES:
             break
         slots = finer
-        history.append(chain_figures(ladder, slots, mesh, horizon))
+        after = chain_after(ladder, slots, mesh)
+        history.append(_figures(ladder, slots, mesh, horizon, after))
         aim = CONVERGED if history[-1][0] > _ASTRONOMICAL else AIM
         if level >= 2 + _has_heavy_atoms(slots) and not _unsettled(history[-1], _errors(history, slots), aim):
             break
@@ -77,11 +85,15 @@ def solve(network: Network, horizon: int | None = None) -> Evaluation:
         raise RunError("The exact solver broke down on this network. Simulate it instead.")
     figures, errors = history[-1], _errors(history, slots)
     ties = _effect_of_ties(ladder, slots, min(len(history) - 1, 3), horizon)
-    return _evaluation(network, horizon, figures, errors + ties, _unsettled(figures, ties, CONVERGED))
+    found = _evaluation(network, horizon, figures, errors + ties, _unsettled(figures, ties, CONVERGED))
+    if "delay" in found.lower_bounds:
+        return replace(found, delay_quantiles=dict.fromkeys(QUANTILES))
+    quantiles = after.time_quantiles(int(after.mean_times().argmax()), map(float, QUANTILES))
+    return replace(found, delay_quantiles=dict(zip(QUANTILES, quantiles, strict=True)))
 
 
 def rough_figures(network: Network) -> Floats:
-    """`chain_figures` on one middling mesh, with no error estimate."""
+    """`chain_figures` on one middling mesh, with no error estimate, in a world that is the model."""
     ladder = levels_of(network)
     slots = [one_slot(population, ladder.threshold, 1) for population in populations_of(network)]
     return chain_figures(ladder, slots, fit_mesh(ladder, slots, 3))
@@ -99,9 +111,15 @@ def chain_figures(
     ladder: LadderLevels, slots: Sequence[Slot], mesh: Mesh, horizon: int | None = None
 ) -> Floats:
     """The figures on one mesh, in the order of `_NAMES`."""
+    return _figures(ladder, slots, mesh, horizon, chain_after(ladder, slots, mesh))
+
+
+def _figures(
+    ladder: LadderLevels, slots: Sequence[Slot], mesh: Mesh, horizon: int | None, after: Chain
+) -> Floats:
     index = ladder.index(mesh.nodes)
     before = chain_before(ladder, slots, mesh)
-    delays = chain_after(ladder, slots, mesh).mean_times()
+    delays = after.mean_times()
     return np.array(
         [
             before.mean_time,
@@ -175,10 +193,12 @@ def _evaluation(
     network: Network, horizon: int | None, figures: Floats, errors: Floats, tied: list[str]
 ) -> Evaluation:
     decisive = np.minimum(*network.sensors.laws.divergences()).max() > _DECISIVE_DIVERGENCE
-    longest = _ASTRONOMICAL if decisive else LONGEST / 10
-    figures = np.clip(figures, [1, 1, 1, 0, 0, 0], [longest] * 3 + [1] * 3)
-    capped = [name for name, value in zip(_NAMES, figures, strict=True) if value == longest]
-    notes = [f"{name} is too large to compute: it exceeds {longest:.0e} slots." for name in capped]
+    longest = np.full(len(_NAMES), _ASTRONOMICAL if decisive else LONGEST / 10)
+    if network.world:
+        longest[0 if network.world.before else 1 :] = _LONGEST_UNDER_TRUE_LAWS
+    figures = np.clip(figures, [1, 1, 1, 0, 0, 0], [*longest[:3], 1, 1, 1])
+    capped = {name: most for name, value, most in zip(_NAMES, figures, longest, strict=True) if value == most}
+    notes = [f"{name} is too large to compute: it exceeds {most:.0e} slots." for name, most in capped.items()]
     errors = np.where(figures == longest, 0.0, errors)
     if unsettled := _unsettled(figures, errors, CONVERGED):
         notes.append(f"Not converged: {', '.join(unsettled)} may be off by more than {CONVERGED:.1%}.")
@@ -198,7 +218,7 @@ def _evaluation(
         threshold=network.threshold,
         delay_is_worst_case=True,
         horizon=horizon,
-        lower_bounds=capped,
+        lower_bounds=list(capped),
         converged=not unsettled,
         notes=notes,
         **values,  # type: ignore[arg-type]

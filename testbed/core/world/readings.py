@@ -26,6 +26,18 @@ class World:
     spreads: Floats | None = None
     """Each sensor's standard deviation before the change, if the change has a norm."""
 
+    @property
+    def beyond_true_laws(self) -> str:
+        """What else sets it apart from the model, in words; empty if nothing does."""
+        features = {
+            "correlated noise": self.noise,
+            "a change that reaches random sensors": self.change.sensors,
+            "a change of random direction": self.change.norm is not None,
+            "a change that passes": self.change.lasts,
+            "a change that spreads": self.change.stagger,
+        }
+        return " and ".join(name for name, present in features.items() if present)
+
 
 class WorldReadings:
     """The readings of some sensors. All that differs between trials is in the memory that `start` makes."""
@@ -45,7 +57,7 @@ class WorldReadings:
         if self._change_slot is not None:
             memory |= world.change.start(stream(seed, Purpose.CHANGE, trials), affected, ids)
             if world.spreads is not None:
-                memory["shift"] *= world.spreads[ids]
+                memory["shift"] = memory["shift"] * world.spreads[ids]
         return memory
 
     def draw(self, memory: Memory, keys: Keys, slots: Ints | int) -> Floats:

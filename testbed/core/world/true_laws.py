@@ -1,13 +1,14 @@
 """One law for each sensor, which turns normal scores into readings."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
 
-from testbed.core.arrays import Floats, Ints, distinct
+from testbed.core.arrays import Floats, Ints, Mask, distinct
+from testbed.core.laws import Laws
 from testbed.core.laws.marginal import Marginal, far_tails
 from testbed.core.laws.spec import is_discrete, scipy_distribution
 
@@ -24,7 +25,7 @@ class _Family:
 
     positions: Ints
     law: Marginal
-    tabulated: bool
+    tabulated: bool = False
     """Settled for the whole network, so that a part of it draws the same."""
 
     def at(self, scores: Floats) -> Floats:
@@ -38,21 +39,27 @@ class _Family:
             cell += offsets
             standard = starts[cell] + slopes[cell] * place
             if (unlisted := np.isnan(standard)).any():
-                standard[unlisted] = _quantiles(self._shape.take(unlisted.nonzero()[1]), scores[unlisted])
+                standard[unlisted] = _quantiles(self.shape.take(unlisted.nonzero()[1]), scores[unlisted])
         else:
             columns = np.tile(np.arange(self.positions.size), len(scores))
-            standard = _quantiles(self._shape.take(columns), scores.ravel()).reshape(scores.shape)
+            standard = _quantiles(self.shape.take(columns), scores.ravel()).reshape(scores.shape)
         return np.asarray(self.law["loc"] + self.law.parameters.get("scale", 1.0) * standard)
 
     @cached_property
-    def _shape(self) -> Marginal:
-        return _shape_of(self.law)
+    def shape(self) -> Marginal:
+        """The law without its location and scale."""
+        shapes = {key: values for key, values in self.law.parameters.items() if key not in ("loc", "scale")}
+        return Marginal(self.law.dist, shapes)
+
+    @cached_property
+    def kinds(self) -> tuple[Ints, Ints]:
+        """A sensor of each shape, and each sensor's place among those."""
+        return distinct(self.shape.parameters.values(), self.positions.size)
 
     @cached_property
     def _tables(self) -> tuple[Ints, Floats, Floats]:
         """Where each sensor's table begins, and the tables end to end."""
-        shapes = self._shape.parameters
-        rows, kind = distinct(shapes.values(), self.positions.size)
+        shapes, (rows, kind) = self.shape.parameters, self.kinds
         tables = [_table(self.law.dist, **{key: shapes[key][row] for key in shapes}) for row in rows]
         starts, slopes = np.concatenate(tables, axis=1)
         return kind * (_CELLS + 2), starts, slopes
@@ -66,17 +73,30 @@ class TrueLaws:
     @classmethod
     def build(cls, families: Sequence[tuple[Ints, Marginal]]) -> Self:
         """From the positions of the sensors with each distribution, and their parameters."""
-
-        def few_shapes(law: Marginal, size: int) -> bool:
-            return len(distinct(_shape_of(law).parameters.values(), size)[0]) <= _MOST_TABLES
-
+        members = [_Family(positions, law) for positions, law in families]
         return cls(
             sum(positions.size for positions, _ in families),
-            tuple(_Family(positions, law, few_shapes(law, positions.size)) for positions, law in families),
+            tuple(replace(family, tabulated=family.kinds[0].size <= _MOST_TABLES) for family in members),
         )
 
-    def families(self) -> list[tuple[Ints, Marginal]]:
-        return [(family.positions, family.law) for family in self._families]
+    @classmethod
+    def of_model(cls, laws: Laws) -> tuple[Self, Self]:
+        """f0 and f1."""
+        members = laws.families()
+        return (
+            cls.build([(family.positions, family.before) for family in members]),
+            cls.build([(family.positions, family.after) for family in members]),
+        )
+
+    def where(self, chosen: Mask, otherwise: Self) -> Self:
+        """These laws at the `chosen` sensors, and the others at the rest."""
+        families = [
+            _Family(family.positions[rows], family.law.take(rows), family.tabulated)
+            for laws, wanted in ((self, chosen), (otherwise, ~chosen))
+            for family in laws._families
+            if (rows := wanted[family.positions]).any()
+        ]
+        return type(self)(self.size, tuple(families))
 
     def take(self, sensors: Ints) -> Self:
         families = []
@@ -95,22 +115,31 @@ class TrueLaws:
             readings[:, family.positions] = family.at(scores.take(family.positions, axis=1))
         return readings
 
+    def shapes(self) -> Ints:
+        """A number for each sensor, shared by those whose laws differ at most in location and scale."""
+        shapes = np.empty(self.size, np.int64)
+        for number, family in enumerate(self._families):
+            shapes[family.positions] = number * self.size + family.kinds[1]
+        return shapes
+
+    def discrete(self) -> Mask:
+        discrete = np.empty(self.size, bool)
+        for family in self._families:
+            discrete[family.positions] = is_discrete(family.law.dist)
+        return discrete
+
     def spreads(self) -> Floats:
         """Each sensor's standard deviation, which may be infinite or NaN."""
         spreads = np.ones(self.size)
-        for positions, law in self.families():
+        for family in self._families:
+            positions, law = family.positions, family.law
             if law.dist != "norm":
-                shape = _shape_of(law)
-                rows, kind = distinct(shape.parameters.values(), positions.size)
+                rows, kind = family.kinds
                 with far_tails():
-                    each = scipy_distribution(law.dist).std(**shape.take(rows).parameters)
+                    each = scipy_distribution(law.dist).std(**family.shape.take(rows).parameters)
                 spreads[positions] = np.broadcast_to(each, rows.size)[kind]
             spreads[positions] *= law.parameters.get("scale", 1.0)
         return spreads
-
-
-def _shape_of(law: Marginal) -> Marginal:
-    return Marginal(law.dist, {key: law[key] for key in law.parameters if key not in ("loc", "scale")})
 
 
 def _quantiles(law: Marginal, scores: Floats) -> Floats:
