@@ -11,6 +11,7 @@ from testbed.designs.comparison import Comparison, Entrant, check_contest, run_e
 from testbed.designs.targets import Targets, as_levels, as_trials
 from testbed.errors import InputError, as_numbers
 from testbed.plugins.registry import find_scheme, known_names
+from testbed.progress import IN_NOTEBOOK
 from testbed.runtime.options import Runtime
 from testbed.scenario.model import Scenario, ScenarioLike, as_scenario
 from testbed.storage import writing
@@ -29,7 +30,7 @@ def compare(
     runtime: Runtime = "ray",
     address: str | None = None,
     out: str | os.PathLike[str] | None = None,
-    progress: bool = False,
+    progress: bool = IN_NOTEBOOK,
 ) -> Comparison:
     """Design several schemes for the same targets, and simulate them all on the same readings.
 
@@ -48,7 +49,7 @@ def compare(
         runtime: "ray", or "local" for this process. The result is the same.
         address: A Ray cluster to join. By default a private Ray is started, unless this process has one.
         out: A folder for the table, the plot and each design.
-        progress: Show progress on standard error.
+        progress: Show progress. By default only a notebook does.
 
     Example:
         >>> import testbed

@@ -9,6 +9,7 @@ from testbed.analysis.evaluation import Method, Request
 from testbed.analysis.sweep.grid import as_grid
 from testbed.analysis.sweep.study import SweepResult, run_sweep
 from testbed.analysis.workers import open_workers
+from testbed.progress import IN_NOTEBOOK
 from testbed.runtime.options import Runtime
 from testbed.scenario.model import ScenarioLike, as_scenario
 
@@ -25,7 +26,7 @@ def sweep(
     seed: int | None = None,
     runtime: Runtime = "ray",
     address: str | None = None,
-    progress: bool = False,
+    progress: bool = IN_NOTEBOOK,
 ) -> SweepResult:
     """`evaluate` every combination of some values of a scenario's keys.
 
@@ -43,7 +44,7 @@ def sweep(
         seed: Replaces the scenario's seed.
         runtime: "ray", or "local" for this process. The result is the same.
         address: A Ray cluster to join. By default a private Ray is started, unless this process has one.
-        progress: Show progress on standard error.
+        progress: Show progress. By default only a notebook does.
 
     Example:
         >>> import testbed

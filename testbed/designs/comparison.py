@@ -15,6 +15,7 @@ from testbed.analysis.workers import Workers
 from testbed.designs.choose import choose
 from testbed.designs.simulated.experiments import MOST_READINGS_TO_AN_ALARM, default_alarms
 from testbed.designs.targets import Targets, significant
+from testbed.display import Shown
 from testbed.errors import InputError, TestbedError, spoken
 from testbed.plugins.registry import find_scheme
 from testbed.progress import progress_bar
@@ -58,7 +59,7 @@ class Entry:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Comparison(Shown):
     """Attributes are the keys of `--json`; docs/evaluating.md explains each."""
 
     arlfa: float | list[float]

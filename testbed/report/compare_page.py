@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from testbed.errors import ScenarioError
+from testbed.report.chart import Chart, Panel, Series
 from testbed.report.page import Section, write_page
 from testbed.report.rows import Row, remarks, write_rows
 from testbed.report.wording import figure_text
@@ -23,7 +24,7 @@ SETTINGS = ("scheme", "budget")
 _COSTS = {"send_rate": "packets", "bytes_per_slot": "bytes", "joules_per_slot": "microjoules"}
 _DELAYS = {"delay": "delay from a fresh start (slots)", "steady_state_delay": "steady-state delay (slots)"}
 _COLUMNS = {
-    "arlfa": "ARLFA",
+    "arlfa": "ARLFA reached",
     "delay": "Delay, fresh",
     "steady_state_delay": "Delay, steady",
 }
@@ -37,6 +38,8 @@ def write_comparison(
     folder: Path, scenario: Scenario, result: "Comparison", designs: Sequence[Scenario | None]
 ) -> None:
     """`designs` holds the scenario behind each row."""
+    from testbed.report.figures import save_chart
+
     write_rows(folder / "compare.csv", SETTINGS, result.rows)
     write_result(folder / "compare.json", result.to_dict(), scenario)
     for row, design in zip(result.rows, designs, strict=True):
@@ -47,8 +50,9 @@ def write_comparison(
     detectors = [
         (_name(row, result), ", ".join(to_toml({"": row["detector"]}).splitlines()[2:])) for row in good
     ]
+    save_chart(drawn := chart(result), folder / "compare")
     sections = [
-        _plot(folder / "compare.png", good, result),
+        Section(text="Lower and further left is better. Bars are one standard error.", chart=drawn),
         Section("Figures", LEGEND, table=summary(result)),
         Section("Detectors", "Each is in designs/, as a scenario to run.", facts=detectors),
     ]
@@ -88,28 +92,28 @@ def _file_name(row: Row, result: "Comparison") -> str:
     return re.sub(r"[^\w.-]", "_", re.sub(" (at|for) ", "-", _name(row, result)))
 
 
-def _plot(path: Path, rows: Sequence[Row], result: "Comparison") -> Section:
-    from testbed.report.curves import PlotLine, draw_curves, legend_above
-    from testbed.report.figures import figure, save, svg
+def chart(result: "Comparison") -> Chart:
+    """Each delay against each cost. A scheme's budgets make a curve."""
+    lines: dict[str, list[Row]] = {}
+    for row in result.rows:
+        if "problem" not in row:
+            lines.setdefault(_name({**row, "budget": None}, result), []).append(row)
 
-    def line_of(row: Row) -> str:
-        return _name({**row, "budget": None}, result)
-
-    def curve(scheme: str, cost: str, delay: str) -> PlotLine:
-        own = [row for row in rows if line_of(row) == scheme and row[delay] is not None]
-        x = [row[cost] * (1e6 if cost == "joules_per_slot" else 1) for row in own]
+    def curve(label: str, cost: str, delay: str) -> Series:
+        scale = 1e6 if cost == "joules_per_slot" else 1
+        own = sorted((row for row in lines[label] if row[delay] is not None), key=lambda row: row[cost])
         y, error = ([row[key] for row in own] for key in (delay, f"{delay}_error"))
-        return PlotLine(scheme, x, y, error, [delay in row["lower_bounds"] for row in own])
+        bound = [delay in row["lower_bounds"] for row in own]
+        return Series(label, [row[cost] * scale for row in own], y, error, bound)
 
-    schemes = list(dict.fromkeys(map(line_of, rows)))
-    with figure(10, 7) as drawn:
-        grid = drawn.subplots(len(_DELAYS), len(_COSTS), sharex="col", sharey=True)
-        for line, (delay, ylabel) in zip(grid, _DELAYS.items(), strict=True):
-            for axes, (cost, unit) in zip(line, _COSTS.items(), strict=True):
-                curves = [curve(scheme, cost, delay) for scheme in schemes]
-                log = "y" if cost == "joules_per_slot" else "xy"
-                draw_curves(axes, curves, f"{unit} a sensor and slot", ylabel, log)
-                axes.label_outer()
-        legend_above(drawn, axes)
-        save(drawn, path)
-        return Section(text="Lower and further left is better. Bars are one standard error.", svg=svg(drawn))
+    panels = [
+        Panel(
+            f"{unit} a sensor and slot",
+            ylabel,
+            [curve(label, cost, delay) for label in lines],
+            "y" if cost == "joules_per_slot" else "xy",
+        )
+        for delay, ylabel in _DELAYS.items()
+        for cost, unit in _COSTS.items()
+    ]
+    return Chart(panels, columns=len(_COSTS))

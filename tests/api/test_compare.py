@@ -57,7 +57,9 @@ def test_the_folder_has_the_table_and_the_page(compared):
     assert joules == [row["joules_per_slot"] for row in result.rows]
     assert json.loads((folder / "compare.json").read_text())["rows"] == result.rows
     page = (folder / "compare.html").read_text(encoding="utf-8")
-    assert all(word in page for word in ("<svg", "packets", "bytes", "microjoules", "local-cusum"))
+    assert all(word in page for word in ("ARLFA reached", "local-cusum"))
+    assert (folder / "compare.pdf").exists()
+    assert result.plot().axes[0].get_xlabel() == "packets a sensor and slot (log scale)"
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from testbed.analysis.evaluation import Request, evaluate_network
 from testbed.analysis.sweep.folder import Row, SweepFolder
 from testbed.analysis.sweep.grid import Grid, Point, points_of, scenario_at
 from testbed.analysis.workers import Workers
+from testbed.display import Shown
 from testbed.errors import InputError, TestbedError, spoken
 from testbed.progress import progress_bar
 from testbed.scenario.build import build_network
@@ -19,7 +20,7 @@ from testbed.scenario.origin import Origin
 
 
 @dataclass(frozen=True)
-class SweepResult:
+class SweepResult(Shown):
     """Attributes are the keys of `--json`; docs/evaluating.md explains each."""
 
     keys: list[str]
