@@ -179,6 +179,3 @@ def _scenario(scenario: Scenario) -> Section:
             "Scenario", "Cut short; result.json has all of it.", code=text[:_MOST_SCENARIO_CHARACTERS]
         )
     return Section("Scenario", code=text)
-
-
-write_run_page = RunPage(TraceKeeper(False), lambda names: ())
