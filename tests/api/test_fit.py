@@ -167,7 +167,7 @@ def test_the_commands(log, cli):
         "replay", "a.toml", "-", "--runtime", "local", "--labels", "anomaly", input=log.read_text()
     )
     assert "2024-05-01 10:0" in replayed.stdout
-    assert "full-rate CuSum" in replayed.stdout
+    assert "On every reading" in replayed.stdout
 
 
 class TestPublicRecordings:
