@@ -172,32 +172,3 @@ def _label(axes: Axes, panel: Panel, chart: Chart) -> None:
             slots = sorted({known[int(share * len(known))] for share in np.linspace(0.04, 0.94, 6)})
             axes.set_xticks(slots, [f"{chart.times[slot]}\n{slot:,}".replace(" ", "\n", 1) for slot in slots])
         axes.label_outer()
-
-
-@contextmanager
-def figure(width: float = 9.0, height: float = 4.0) -> Iterator[Figure]:
-    """Draw, and call `svg` or `save`, inside the block. Sizes are in inches.
-
-    Labels are never read as mathematics, so give log axes `plain_ticks`.
-    """
-    with mpl.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        yield Figure((width, height), layout="constrained")
-
-
-def plain_ticks(axis: Any) -> None:
-    """Label an axis as 0.1 or 10,000, not as powers."""
-    axis.set_major_formatter(lambda value, _: f"{value:,.10g}")
-    axis.set_minor_formatter(lambda *_: "")
-
-
-def svg(drawn: Figure) -> str:
-    """The figure as an <svg> element to put in a page."""
-    text = io.StringIO()
-    drawn.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
-    return "<svg" + text.getvalue().partition("<svg")[2]
-
-
-def save(drawn: Figure, path: Path) -> None:
-    with replacing(path) as scratch:
-        drawn.savefig(scratch, dpi=130)

@@ -28,7 +28,6 @@ class Section:
     text: str = ""
     facts: Sequence[tuple[str, str]] = ()
     chart: Chart | None = None
-    svg: str = ""
     table: Sequence[Sequence[object]] = ()
     """The first row is the header."""
     zooms: Sequence[tuple[int, int]] = ()

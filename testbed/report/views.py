@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from testbed.report import (
     compare_page,
+    design_summary,
     evaluation_chart,
     fit_page,
     paper_page,
@@ -34,7 +35,8 @@ class _View:
 _VIEWS = {
     "RunResult": _View(summary.headline, summary.facts, run_chart.chart, has_header=False),
     "Evaluation": _View(wording.headline, wording.facts, evaluation_chart.chart, has_header=False),
-    "Comparison": _View(compare_page.headline, compare_page.summary, lambda r: compare_page.chart(r)),
+    "Design": _View(wording.headline, design_summary.facts, evaluation_chart.chart, has_header=False),
+    "Comparison": _View(compare_page.headline, compare_page.summary, compare_page.chart),
     "SweepResult": _View(sweep_page.headline, lambda r: sweep_page.summary(r, len(r.rows)), sweep_page.chart),
     "Reproduction": _View(lambda _: paper_page.LEAD, paper_page.claims_table, paper_page.chart),
     "FitResult": _View(fit_page.headline, fit_page.summary, fit_page.chart),

@@ -39,6 +39,11 @@ def headline(found: "Evaluation") -> str:
     if found.method != "exact":
         quiet = f"{found.trials:,} trials without a change and " if found.trials else ""
         how = f"Simulated in {quiet}{found.delay_trials:,} with one, ± one standard error"
+    if found.method == "split":
+        how = (
+            f"False alarms by splitting in {found.trials:,} replicates, and delays from "
+            f"{found.delay_trials:,} trials, ± one standard error"
+        )
     return f"{found.scheme} at threshold {found.threshold:g}. {how}."
 
 
