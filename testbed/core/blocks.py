@@ -11,11 +11,15 @@ from functools import cache
 import numpy as np
 
 from testbed.core.arrays import Floats, Ints, Mask
+from testbed.core.block_kernels import SENSORS_AT_ONCE, draw_and_judge, judge
 from testbed.core.evidence import UNIT, largest_llr, on_grid, sum_evidence
+from testbed.core.laws.families.continuous import NormalPair
 from testbed.core.network import Network
 from testbed.core.radio.uplink import Passage, Uplink
 from testbed.core.schemes.cusum_ac import Censor, Silence
 from testbed.core.sensors import ONE_RUN, SensorBank
+
+_CACHED_READINGS = 2**16
 
 
 def obstacle_to_sums(network: Network) -> str | None:
@@ -42,19 +46,15 @@ class Sendings:
     """A block as some sensors judged it. Masks have a row for each slot and a column for each sensor."""
 
     slots: Ints
-    sends: list[Mask]
-    """One for each strategy."""
-    missing: Mask | None
-    fates: Passage | None
+    sends: Mask
+    """With a first axis of strategies."""
+    missing: Mask | None = None
+    fates: Passage | None = None
     """What the link would do to a packet, if it were sent."""
 
     def along(self, path: Ints) -> Mask:
         """What was sent in the first slots, given the strategy index in force in each."""
-        send: Mask = self.sends[path[0]][: path.size]
-        for index in set(path.tolist()) - {path[0]}:
-            rows = np.flatnonzero(path == index)
-            send[rows] = self.sends[index][rows]
-        return send
+        return self.sends[path, np.arange(path.size)]
 
 
 class BlockBank:
@@ -62,30 +62,61 @@ class BlockBank:
 
     def __init__(self, network: Network, part: slice) -> None:
         self.bank = SensorBank(network, part)
+        assert isinstance(self.bank.rule, Censor)
+        self._table, self._limit = self.bank.rule.table, largest_llr(network.size)
         self.silence = Silence.under(network.ladder.table, self.bank.sensors).units
         self.uplink = network.link and Uplink(network.link.take(part), self.bank.sensors.ids)
         self._link_memory = self.uplink.start(network.seed, ONE_RUN) if self.uplink else {}
+        self._windows = None
+        if not any(strategy.tosses_coins and not strategy.sends_everything for strategy in self._table):
+            ends = np.array([(strategy.low, strategy.high) for strategy in self._table])
+            ends[[strategy.sends_everything for strategy in self._table]] = np.nan
+            self._windows = None if self.uplink else ends
 
     def sense(self, slots: Ints) -> tuple[Sendings, Ints]:
-        """What each strategy sends, and the evidence in units, shaped (slots, strategies)."""
-        bank = self.bank
-        assert isinstance(bank.rule, Censor)
-        llr = bank.sensors.laws.llr(bank.draw(slots))
-        coins = cache(lambda: bank.coins(slots))
-        sendings = Sendings(slots, [strategy.sends(llr, coins) for strategy in bank.rule.table], None, None)
+        """What each strategy sends; and its evidence in units and its packets, each (slots, strategies)."""
+        strategies, size = self.silence.shape
+        sendings = Sendings(slots, np.empty((strategies, slots.size, size), bool))
+        sums = np.zeros((2, slots.size, strategies), np.int64)
+        if self._windows is None or not self._judge_quickly(self._windows, sendings, sums):
+            self._judge(sendings, sums)
+        return sendings, sums
+
+    def _judge_quickly(self, windows: Floats, sendings: Sendings, sums: Ints) -> bool:
+        bank, slots, into = (
+            self.bank,
+            sendings.slots,
+            ((windows, self.silence, self._limit), sendings.sends, sums),
+        )
+        pair, ids = bank.sensors.laws.only_family, bank.sensors.ids
+        if isinstance(pair, NormalPair) and not bank.world and ids.size > SENSORS_AT_ONCE // 16:
+            changed = np.array(bank.changed(slots), order="C")
+            return draw_and_judge(bank.keys(slots), ids, changed, pair.sampler[1], pair.ratio[1], *into)
+        step = max(_CACHED_READINGS // ids.size, 1)
+        return all(
+            judge(bank.sensors.laws.llr(bank.draw(slots[first : first + step])), first, *into)
+            for first in range(0, slots.size, step)
+        )
+
+    def _judge(self, sendings: Sendings, sums: Ints) -> None:
+        slots, llr = sendings.slots, self.bank.sensors.laws.llr(self.bank.draw(sendings.slots))
+        coins = cache(lambda: self.bank.coins(slots))
         if (missing := np.isnan(llr)).any():
             sendings.missing = missing
         if self.uplink:
             sendings.fates = self.uplink.carry(self._link_memory, slots, np.ones(llr.shape, bool))
-        return sendings, self._weigh(sendings, llr)
-
-    def _weigh(self, sendings: Sendings, llr: Floats) -> Ints:
-        evidence, limit = [], largest_llr(self.bank.sensors.network_size)
-        for index, send in enumerate(sendings.sends):
+        for index, strategy in enumerate(self._table):
+            sendings.sends[index] = send = strategy.sends(llr, coins)
             heard = send & sendings.fates.delivered if sendings.fates else send
-            silent = ~heard if sendings.missing is None else ~(heard | sendings.missing)
-            evidence.append(sum_evidence(llr, heard, silent, self.silence, np.array([[index]]), limit))
-        return np.stack(evidence, axis=1)
+            evidence = sum_evidence(
+                llr, heard, ~(heard | missing), self.silence, np.array([[index]]), self._limit
+            )
+            sums[:, :, index] = evidence, row_counts(send)
+
+
+def row_counts(mask: Mask) -> Ints:
+    """How many are set along the last axis, which must be shorter than 2¹⁶."""
+    return np.asarray(mask.view(np.uint8).sum(axis=-1, dtype=np.uint16), np.int64)
 
 
 @dataclass(frozen=True)

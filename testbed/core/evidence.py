@@ -27,6 +27,16 @@ def to_units(llr: Floats, network_size: int) -> Ints:
 
 
 @compiled
+def units_of(llr: float) -> np.int64:
+    """`to_units` of a ratio within the limit. Adding 2⁵² rounds it, and leaves it in the float's own bits.
+
+    A plain conversion would keep the loop around it from being vectorised.
+    """
+    size = np.float64(abs(llr) * (1 / UNIT) + 2.0**52).view(np.int64) - 0x4330000000000000
+    return -size if llr < 0 else size
+
+
+@compiled
 def sum_evidence(llr: Floats, heard: Mask, silent: Mask, silence: Ints, strategy: Ints, limit: float) -> Ints:
     """For each row, `to_units` of the ratios heard, plus `silence[strategy]` of the silent sensors.
 
@@ -38,11 +48,11 @@ def sum_evidence(llr: Floats, heard: Mask, silent: Mask, silence: Ints, strategy
         total = np.int64(0)
         for m in range(len(ratios)):
             ratio = ratios[m] if was_heard[m] & (ratios[m] == ratios[m]) else 0.0
-            total += np.int64(np.rint(min(max(ratio, -limit), limit) * (1 / UNIT)))
+            total += units_of(min(max(ratio, -limit), limit))
         if len(held) == 1:
             worth = silence[held[0]]
             for m in range(len(ratios)):
-                total += worth[m] * was_silent[m]
+                total += worth[m] & -np.int64(was_silent[m])
         else:
             for m in range(len(ratios)):
                 total += silence[held[m], m] * was_silent[m]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from testbed.core.arrays import Floats, Ints, Mask
+from testbed.core.arrays import Floats, Ints, Keys, Mask
 from testbed.core.network import Network
 from testbed.core.radio.downlink import FEEDBACK_FATES, Downlink, Feedback
 from testbed.core.scheme import Memory, Observation, Packets, forgotten
@@ -13,6 +13,7 @@ from testbed.core.streams import Purpose, branch, stream, uniform
 from testbed.core.world import WorldReadings
 
 ONE_RUN = np.zeros(1, np.int64)
+_NONE_CHANGED = np.zeros((1, 1), bool)
 
 
 @dataclass
@@ -71,14 +72,19 @@ class SensorBank(Stateful):
         return self._draw(slots, dict(self.memories["world"]))
 
     def _draw(self, slots: Ints | int, world_memory: Memory) -> Floats:
-        keys = branch(self._own["reading_keys"], slots)
         if self.world:
-            return self.world.draw(world_memory, keys, slots)
-        changed: Mask | bool = False
-        if self.change_slot is not None:
-            after = np.atleast_1d(slots) >= self.change_slot
-            changed = after[:, None] & self.affected if after.any() else False
-        return self.sensors.laws.draw(keys, self.sensors.ids, changed)
+            return self.world.draw(world_memory, self.keys(slots), slots)
+        return self.sensors.laws.draw(self.keys(slots), self.sensors.ids, self.changed(slots))
+
+    def keys(self, slots: Ints | int) -> Keys:
+        """What `draw` draws each row from."""
+        return branch(self._own["reading_keys"], slots)
+
+    def changed(self, slots: Ints | int) -> Mask:
+        """Which of `draw`'s readings follow f1, where the world is the model. It broadcasts to them."""
+        if self.change_slot is None or not (after := np.atleast_1d(slots) >= self.change_slot).any():
+            return _NONE_CHANGED
+        return self.affected[None] if after.all() else after[:, None] & self.affected
 
     def coins(self, slots: Ints | int) -> Floats:
         """The uniform draws that go with `draw`'s readings."""

@@ -45,6 +45,21 @@ def child_key(key: np.uint64, index: int) -> np.uint64:
 
 
 @compiled
+def offsets_of(sensors: Ints) -> Keys:
+    """The part of `child_key` that is the same in every slot."""
+    return (sensors.view(np.uint64) + np.uint64(1)) * STRIDE
+
+
+@compiled
+def child_keys(keys: Keys, offsets: Keys, out: Keys) -> None:
+    """`child_key` of each key for each sensor, row after row."""
+    for row in range(len(keys)):
+        key, children = keys[row], out[row * len(offsets) :]
+        for m in range(len(offsets)):
+            children[m] = _mix(key + offsets[m])
+
+
+@compiled
 def _children(keys: Keys, index: int) -> Keys:
     children = np.empty_like(keys)
     for row in range(len(keys)):
@@ -65,9 +80,17 @@ def stream(seed: int, purpose: Purpose, trials: Ints) -> Keys:
 
 
 @compiled
+def as_float(whole: np.uint64, plus: float) -> float:
+    """`whole + plus`, for a number under 2⁵². It is written into a float's own bits, because AVX2 cannot
+    convert 64-bit integers, and a loop that asked for that would not be vectorised.
+    """
+    return float(np.uint64(whole | np.uint64(0x4330000000000000)).view(np.float64) - (2.0**52 - plus))
+
+
+@compiled
 def to_uniform(bits: np.uint64) -> float:
     """A key's top 52 bits, as a number strictly between 0 and 1."""
-    return float((np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52)
+    return as_float(bits >> np.uint64(12), 0.5) * 2.0**-52
 
 
 @compiled

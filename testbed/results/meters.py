@@ -58,6 +58,7 @@ class Meters(Stateful):
         """Load compiled code now, so that the first slot is not timed with it."""
         nobody = np.zeros(0, np.int64)
         _add_packets(nobody > 0, self.address_bytes, 0, nobody, nobody)
+        _column_counts(nobody[None] > 0)
 
     @property
     def latency(self) -> Histogram:
@@ -160,8 +161,12 @@ def _add_packets(
     return count, total
 
 
+@compiled
 def _column_counts(rows: Mask) -> NDArray[np.uint16]:
-    counts: NDArray[np.uint16] = rows.view(np.uint8).sum(axis=0, dtype=np.uint16)
+    counts = np.zeros(rows.shape[1], np.uint16)
+    for row in rows.view(np.uint8):
+        for column in range(len(counts)):
+            counts[column] += row[column]
     return counts
 
 

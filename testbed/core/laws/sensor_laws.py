@@ -16,8 +16,6 @@ from testbed.core.laws.families.grouping import Family, Group, families
 from testbed.core.laws.families.pair import Pair
 from testbed.core.laws.marginal import far_tails
 
-_EVERYWHERE = {False: np.zeros((1, 1), bool), True: np.ones((1, 1), bool)}
-
 
 @dataclass(frozen=True, eq=False)
 class _Block:
@@ -64,6 +62,11 @@ class Laws:
         blocks = tuple(_Block(family.positions, family.pair()) for family in members)
         return cls(sum(len(family.positions) for family in members), blocks)
 
+    @property
+    def only_family(self) -> Pair | None:
+        """The sensors' laws as one array, if they are all of one family."""
+        return self._blocks[0].pair if len(self._blocks) == 1 else None
+
     def take(self, sensors: Ints | slice) -> Self:
         """The laws of the sensors at these positions, which may repeat."""
         wanted = np.arange(*sensors.indices(self.size)) if isinstance(sensors, slice) else sensors
@@ -79,9 +82,7 @@ class Laws:
 
         `changed` broadcasts against the result, and says which readings follow f1.
         """
-        flags = (
-            _EVERYWHERE[changed] if isinstance(changed, bool) else np.array(changed, bool, ndmin=2, order="C")
-        )
+        flags = np.array(changed, bool, ndmin=2, order="C")
         if (
             len(sensors) != self.size
             or len(flags) not in (1, len(keys))

@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from testbed.core.arrays import Ints, Mask
-from testbed.core.blocks import BlockBank, ScalarCusum, Sendings
+from testbed.core.arrays import Ints
+from testbed.core.blocks import BlockBank, ScalarCusum, Sendings, row_counts
 from testbed.core.network import Network
 from testbed.core.radio.downlink import Feedback
 from testbed.core.scheme import Memory
@@ -19,9 +19,11 @@ from testbed.wire.codec import add_sums, encode_sums
 from testbed.wire.sizes import address_bytes, body_bytes, update_bytes
 
 TILE_SENSORS = 8192
-TILE_READINGS = 2**17
-"""A tile's arrays for one block stay in the processor's cache. Checkpoints name the tiles, so a change
-to TILE_SENSORS is a change to their format."""
+"""A tile's tables stay in the processor's cache. Checkpoints name the tiles, so a change to this is a change
+to their format."""
+
+TILE_READINGS = 2**19
+"""In one block: enough that the calls from Python do not count."""
 
 MOST_BLOCK_SLOTS = 8192
 """An order must fit a socket's buffer, or both ends could be stuck sending."""
@@ -43,15 +45,13 @@ class Tile:
 
     def sum_up(self, slots: Ints) -> tuple[Sendings, Ints]:
         """What each strategy sends, and the fields of Sums, each shaped (slots, strategies)."""
-        sendings, evidence = self.sensors.sense(slots)
-        sent = delivered = _row_counts(sendings.sends)
-        if fates := sendings.fates:
-            delivered = _row_counts([send & fates.delivered for send in sendings.sends])
-        missing = 0 if sendings.missing is None else _row_counts([sendings.missing])
-        size = self.meters.address_bytes[0] + body_bytes(slots, self._payload)
-        return sendings, np.stack(
-            np.broadcast_arrays(evidence, sent, delivered, missing, sent * size[:, None])
-        )
+        sendings, (evidence, sent) = self.sensors.sense(slots)
+        sums = np.empty((5, *sent.shape), np.int64)
+        sums[0], sums[1] = evidence, sent
+        sums[2] = row_counts(sendings.sends & sendings.fates.delivered).T if sendings.fates else sent
+        sums[3] = 0 if sendings.missing is None else row_counts(sendings.missing)[:, None]
+        sums[4] = sent * (self.meters.address_bytes[0] + body_bytes(slots, self._payload))[:, None]
+        return sendings, sums
 
     def settle(self, sendings: Sendings, path: Ints) -> None:
         """Count what happened, now that the strategy index of each slot and the one after are known."""
@@ -82,6 +82,7 @@ class BlockSensors(Role):
     def warm_up(self) -> None:
         for tile in self._tiles:
             tile.sum_up(np.arange(1, 3))
+            tile.meters.warm_up()
 
     def respond(self, request: bytes) -> bytes:
         order = BlockOrder.FromString(request)
@@ -164,8 +165,3 @@ class BlockFusion(Role):
         for name, by_strategy in zip(Totals._fields, totals, strict=True):
             rows[name] = by_strategy[np.arange(len(slots)), path[:-1]]
         return rows[:length], path[: length + 1].astype(np.uint8).tobytes()
-
-
-def _row_counts(masks: list[Mask]) -> Ints:
-    """Shape (rows, masks)."""
-    return np.stack([mask.view(np.uint8).sum(axis=1, dtype=np.uint16) for mask in masks], 1).astype(np.int64)

@@ -23,6 +23,16 @@ def _finished(llr: float, possible: bool) -> float:
 
 
 @compiled
+def of_shift(z: float, shift: float) -> float:
+    return shift * (z - shift / 2)
+
+
+@compiled
+def of_normal(z: float, shift: float, precision: float, log_ratio: float) -> float:
+    return precision * of_shift(z, shift) + ((1 - precision) * z * z / 2 - log_ratio)
+
+
+@compiled
 def normal_shift(readings: Floats, table: Floats, out: Floats) -> None:
     """`normal` where no variance changes. It reads less memory, and gives the same bits."""
     loc, inverse_scale, shift = table[0], table[1], table[2]
@@ -30,7 +40,7 @@ def normal_shift(readings: Floats, table: Floats, out: Floats) -> None:
         x, llr = readings[row], out[row]
         for m in range(len(x)):
             z = _standard(x[m], loc[m], inverse_scale[m])
-            llr[m] = _finished(shift[m] * (z - shift[m] / 2), abs(x[m]) < np.inf)
+            llr[m] = _finished(of_shift(z, shift[m]), abs(x[m]) < np.inf)
 
 
 @compiled
@@ -40,10 +50,7 @@ def normal(readings: Floats, table: Floats, out: Floats) -> None:
         x, llr = readings[row], out[row]
         for m in range(len(x)):
             z = _standard(x[m], loc[m], inverse_scale[m])
-            from_shift = precision[m] * (shift[m] * (z - shift[m] / 2))
-            llr[m] = _finished(
-                from_shift + ((1 - precision[m]) * z * z / 2 - log_ratio[m]), abs(x[m]) < np.inf
-            )
+            llr[m] = _finished(of_normal(z, shift[m], precision[m], log_ratio[m]), abs(x[m]) < np.inf)
 
 
 @compiled

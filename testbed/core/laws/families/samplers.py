@@ -10,7 +10,7 @@ import numpy as np
 
 from testbed.core.arrays import Floats, Ints, Keys, Mask
 from testbed.core.compiled import compiled
-from testbed.core.streams import child_key, to_uniform
+from testbed.core.streams import as_float, child_key, child_keys, offsets_of, to_uniform
 
 _LAYERS = 1024
 _TAIL_START = 4.038849846109505  # makes the layers of the ziggurat equal in area
@@ -27,13 +27,17 @@ def _ziggurat() -> Floats:
 
 
 _WIDTHS = _ziggurat()
+_STEPS = _WIDTHS * 2.0**-52
 _HEIGHTS = np.exp(-(_WIDTHS**2) / 2)
+_CELLS_AT_ONCE = 2048
 
 
 @compiled
 def _candidate(bits: np.uint64) -> tuple[float, np.uint64]:
+    """The top 53 bits are a signed place within the layer that the lowest bits pick."""
     layer = bits & np.uint64(_LAYERS - 1)
-    return ((np.int64(bits) >> 11) + 0.5) * 2.0**-52 * _WIDTHS[layer], layer
+    place = as_float(bits << np.uint64(1) >> np.uint64(12), 0.5) - (2.0**52 if np.int64(bits) < 0 else 0.0)
+    return place * _STEPS[layer], layer
 
 
 @compiled
@@ -55,25 +59,49 @@ def _normal(bits: np.uint64) -> float:
 
 
 @compiled
+def scratch(cells: int) -> tuple[Keys, Mask]:
+    """Room for `standard_normals` to work in."""
+    return np.empty(cells, np.uint64), np.zeros((cells + 7) // 8 * 8, np.bool_)
+
+
+@compiled
+def standard_normals(bits: Keys, z: Floats, is_slow: Mask) -> None:
+    """`_normal` of each. The first loop has no branch, so it is vectorised; it is wrong for 1 in 230."""
+    for n in range(len(z)):
+        candidate, layer = _candidate(bits[n])
+        z[n], is_slow[n] = candidate, abs(candidate) >= _WIDTHS[layer + np.uint64(1)]
+    eights = is_slow.view(np.uint64)
+    for eight in range((len(z) + 7) // 8):
+        if eights[eight]:
+            for n in range(8 * eight, min(8 * eight + 8, len(z))):
+                if is_slow[n]:
+                    z[n] = _normal(bits[n])
+
+
+@compiled
 def normal(keys: Keys, sensors: Ints, changed: Mask, table: Floats, out: Floats) -> None:
     loc, scale, shift, ratio = table[0], table[1], table[2], table[3]
-    for row in range(len(keys)):
-        key, z, flags = keys[row], out[row], changed[row % len(changed)]
-        bits = z.view(np.uint64)
-        for m in range(len(sensors)):  # apart from the next loop, so that it is vectorised
-            bits[m] = child_key(key, sensors[m])
-        for m in range(len(sensors)):
-            candidate, layer = _candidate(bits[m])
-            z[m] = candidate if abs(candidate) < _WIDTHS[layer + np.uint64(1)] else _normal(bits[m])
-        if len(flags) > 1:
-            for m in range(len(sensors)):
-                z[m] = loc[m] + scale[m] * (shift[m] + ratio[m] * z[m] if flags[m] else z[m])
-        elif flags[0]:
-            for m in range(len(sensors)):
-                z[m] = loc[m] + scale[m] * (shift[m] + ratio[m] * z[m])
-        else:
-            for m in range(len(sensors)):
+    rows = max(_CELLS_AT_ONCE // max(len(sensors), 1), 1)
+    offsets, (bits, is_slow) = offsets_of(sensors), scratch(min(rows, len(keys)) * len(sensors))
+    for first in range(0, len(keys), rows):
+        child_keys(keys[first : first + rows], offsets, bits)
+        standard_normals(bits, out[first : first + rows].reshape(-1), is_slow)
+        for row in range(first, min(first + rows, len(keys))):
+            z = out[row]
+            change(z, changed[row % len(changed)], shift, ratio)
+            for m in range(len(z)):
                 z[m] = loc[m] + scale[m] * z[m]
+
+
+@compiled
+def change(z: Floats, flags: Mask, shift: Floats, ratio: Floats) -> None:
+    """Turn standard draws under f0 into draws under f1, where flagged. One flag stands for all."""
+    if len(flags) > 1:
+        for m in range(len(z)):
+            z[m] = shift[m] + ratio[m] * z[m] if flags[m] else z[m]
+    elif flags[0]:
+        for m in range(len(z)):
+            z[m] = shift[m] + ratio[m] * z[m]
 
 
 @compiled
