@@ -13,78 +13,60 @@ import shlex
 import signal
 import subprocess
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
-from pathlib import Path
 
 from cluster.namespaces import Host, isolated_hosts, why_unavailable
-from testbed.runtime.ray.embedded.cleanup import sweep
-from testbed.runtime.ray.embedded.start import private_environment, scratch_folder
+from testbed.errors import RunError
+from testbed.runtime.ray.embedded.start import SYSTEM_CONFIG, Node, scratch_folder, start_node
+from testbed.runtime.signals import sigterm_as_ctrl_c
 
 MAX_NODES = 32
 
-
-@dataclass(frozen=True)
-class Node:
-    host: Host
-    folder: Path
-    process: subprocess.Popen[str]
-
-    def wait_until_up(self) -> str:
-        """The address of the node's head."""
-        if not self.process.stdout or not (address := self.process.stdout.readline().strip()):
-            raise OSError(f"The Ray node on {self.host.ip} did not start.")
-        return address
-
-    def kill(self) -> None:
-        """End all the node's processes at once, with no goodbye to the cluster."""
-        self.process.kill()
-        sweep(str(self.folder))
+# Ray's defaults allow for a slow network, and take a quarter of a minute to give up on a node.
+HEALTH_CHECKS = {"health_check_initial_delay_ms": 0, "health_check_period_ms": 500}
 
 
-@dataclass(frozen=True)
 class Cluster:
-    nodes: Sequence[Node]
-    """The head comes first."""
-    variables: dict[str, str]
-    """What a driver needs in its environment to join with the address "auto"."""
+    """A head on the first of `hosts`, and room for a node on each of the others."""
+
+    def __init__(
+        self, stack: ExitStack, hosts: Sequence[Host], cpus: int, variables: Mapping[str, str]
+    ) -> None:
+        self._stack, self.hosts = stack, hosts
+        token = stack.enter_context(scratch_folder()) / "token"
+        token.write_text(secrets.token_hex(32))
+        self.variables = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN_PATH": str(token), **variables}
+        """What a driver needs in its environment to join with the address "auto"."""
+        self.nodes: list[Node] = []
+        head = self._start(num_cpus=cpus, _system_config=SYSTEM_CONFIG | HEALTH_CHECKS)
+        self.variables["RAY_ADDRESS"] = head.wait_until_up()
+
+    def add_nodes(self, count: int, cpus: int) -> None:
+        for node in [
+            self._start(num_cpus=cpus, gcs_address=self.variables["RAY_ADDRESS"]) for _ in range(count)
+        ]:
+            node.wait_until_up()
 
     def start_driver(self, command: Sequence[str], stdout: int | None = None) -> subprocess.Popen[str]:
-        on_head = [*self.nodes[0].host.enter, *command]
+        on_head = [*self.hosts[0].enter, *command]
         return subprocess.Popen(on_head, env=os.environ | self.variables, stdout=stdout, text=True)
+
+    def _start(self, **parameters: object) -> Node:
+        host = self.hosts[len(self.nodes)]
+        starting = start_node(
+            self.variables, host.enter, node_ip_address=host.ip, object_store_memory=2**30, **parameters
+        )
+        self.nodes.append(self._stack.enter_context(starting))
+        return self.nodes[-1]
 
 
 @contextmanager
 def local_cluster(nodes: int = 3, cpus: int = 1, namespaces: bool = False) -> Iterator[Cluster]:
     with ExitStack() as stack:
-        hosts = isolated_hosts(stack, nodes) if namespaces else [Host()] * nodes
-        token = stack.enter_context(scratch_folder()) / "token"
-        token.write_text(secrets.token_hex(32))
-        variables = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN_PATH": str(token)}
-        head = _start_node(stack, hosts[0], variables, f"--cpus={cpus}")
-        address = head.wait_until_up()
-        joining = f"--cpus={cpus}", f"--head={address}"
-        workers = [_start_node(stack, host, variables, *joining) for host in hosts[1:]]
-        for worker in workers:
-            worker.wait_until_up()
-        yield Cluster([head, *workers], variables | {"RAY_ADDRESS": address})
-
-
-def _start_node(stack: ExitStack, host: Host, variables: dict[str, str], *options: str) -> Node:
-    folder = stack.enter_context(scratch_folder())
-    script = Path(__file__).with_name("node.py")
-    process = subprocess.Popen(
-        [*host.enter, sys.executable, "-P", script, f"--folder={folder}", f"--ip={host.ip}", *options],
-        env=private_environment(folder) | variables,
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        text=True,
-        start_new_session=True,
-    )
-    node = Node(host, folder, stack.enter_context(process))
-    stack.callback(node.kill)
-    return node
+        cluster = Cluster(stack, isolated_hosts(stack, nodes) if namespaces else [Host()] * nodes, cpus, {})
+        cluster.add_nodes(nodes - 1, cpus)
+        yield cluster
 
 
 def main() -> int:
@@ -99,9 +81,9 @@ def main() -> int:
     if options.namespaces and (reason := why_unavailable()):
         parser.error(reason)
     try:
-        with local_cluster(options.nodes, options.cpus, options.namespaces) as cluster:
+        with sigterm_as_ctrl_c(), local_cluster(options.nodes, options.cpus, options.namespaces) as cluster:
             return _run(cluster, options.command) if options.command else _keep(cluster)
-    except OSError as error:
+    except (OSError, RunError) as error:
         parser.exit(1, f"{error}\n")
 
 
@@ -109,12 +91,13 @@ def _run(cluster: Cluster, command: Sequence[str]) -> int:
     driver = cluster.start_driver(command)
     # Ctrl-C is for the command, which needs the cluster to collect its result so far.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, lambda *_: driver.terminate())
     return driver.wait()
 
 
 def _keep(cluster: Cluster) -> int:
     settings = [f"{name}={value}" for name, value in cluster.variables.items()]
-    example = [*cluster.nodes[0].host.enter, "env", *settings, "testbed", "run", "paper", "--address", "auto"]
+    example = [*cluster.hosts[0].enter, "env", *settings, "testbed", "run", "paper", "--address", "auto"]
     print(f"{len(cluster.nodes)} nodes are up until Ctrl-C. In another terminal:\n  {shlex.join(example)}")
     with suppress(KeyboardInterrupt):
         signal.pause()

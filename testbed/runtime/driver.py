@@ -1,10 +1,8 @@
 """Running a network from start to result, on any back end."""
 
-import signal
-import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 from threading import Event
@@ -21,6 +19,7 @@ from testbed.runtime.backend import Backend, Leg
 from testbed.runtime.checkpoint import Cadence, Checkpoint, Progress
 from testbed.runtime.launch import fit_options, open_backend
 from testbed.runtime.options import RunOptions
+from testbed.runtime.signals import deferred_interrupt, sigterm_as_ctrl_c
 from testbed.scenario.model import Scenario
 
 Result = TypeVar("Result", bound=RunResult)
@@ -73,7 +72,7 @@ def drive(
     if checkpoint:
         progress, options = checkpoint.load(progress.journal, options)
         checkpoint.save(progress, options)  # so that a bad path is found at once
-    with ExitStack() as stack:
+    with sigterm_as_ctrl_c(), ExitStack() as stack:
         folder = (
             stack.enter_context(RunFolder(Path(options.out), progress.trace_mark)) if options.out else None
         )
@@ -134,23 +133,3 @@ class _Run:
     def _save(self, checkpoint: Checkpoint) -> None:
         mark = self.folder.mark() if self.folder else None
         checkpoint.save(replace(self.progress, state=self.backend.snapshot(), trace_mark=mark), self.options)
-
-
-@contextmanager
-def deferred_interrupt() -> Iterator[threading.Event]:
-    """The first Ctrl-C sets the event; a second interrupts as usual."""
-    asked = threading.Event()
-    if threading.current_thread() is not threading.main_thread():
-        yield asked
-        return
-
-    def note(*_: object) -> None:
-        if asked.is_set():
-            raise KeyboardInterrupt
-        asked.set()
-
-    before = signal.signal(signal.SIGINT, note)
-    try:
-        yield asked
-    finally:
-        signal.signal(signal.SIGINT, before)

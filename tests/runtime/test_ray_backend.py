@@ -3,11 +3,13 @@
 import os
 import signal
 import threading
+from collections import deque
 
 import numpy as np
 import psutil
 import pytest
 
+from testbed.analysis.workers import open_workers
 from testbed.api.run import run
 from testbed.errors import InputError, RunError
 from testbed.runtime import checkpoint as cadence
@@ -142,3 +144,10 @@ def test_an_error_in_an_actor_ends_the_run_and_its_actors():
 def test_more_actors_than_fit_are_refused():
     with pytest.raises(InputError, match=r"50,001 actors need about .* Lower `actors`"):
         run(motes(50_000, detector={"scheme": "cusum", "threshold": 5.0}), actors=50_000)
+
+
+def test_jobs_that_hold_every_cpu_can_have_jobs_of_their_own():
+    with open_workers("ray") as workers:
+        assert workers.width == workers.count
+        sums = workers.map(lambda n: sum(workers.map(abs, deque([-n, 1]))), deque([5] * workers.count))
+        assert list(sums) == [6] * workers.count

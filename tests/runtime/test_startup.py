@@ -9,34 +9,47 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import ExitStack, suppress
+from importlib.metadata import version
 
 import psutil
 import pytest
 
-from testbed.errors import InputError
+from cluster.namespaces import isolated_hosts, why_unavailable
+from testbed.errors import InputError, RunError
 from testbed.runtime.ray.embedded import cleanup
+from testbed.runtime.ray.embedded.start import start_node
 from testbed.runtime.ray.session import ray_session
 
 SESSION = """
-import json, os, signal, sys, time
+import json, os, signal, subprocess, sys, time
+from contextlib import suppress
 import psutil
 {before}
 from testbed.runtime.ray.session import ray_session
 
-found = dict(os.environ), signal.getsignal(signal.SIGTERM)
+def state():
+    return dict(os.environ), sorted(subprocess.check_output("env").split()), signal.getsignal(signal.SIGTERM)
+
+found = state()
 with ray_session():
     import ray
     worker = ray.get(ray.remote(lambda: os.getpid()).remote())
     children = psutil.Process().children(recursive=True)
-    sockets = [c for p in [psutil.Process(), *children] for c in p.net_connections() if c.status == "LISTEN"]
+    sockets = []
+    for process in (psutil.Process(), *children):
+        with suppress(psutil.NoSuchProcess):
+            title = " ".join(process.cmdline()[:3])
+            sockets += [(title, c.laddr.ip) for c in process.net_connections() if c.status == "LISTEN"]
     print(json.dumps(dict(
         worker=worker,
         processes=[child.pid for child in children],
-        listening=[c.laddr.ip for c in sockets],
+        listening=sockets,
         folder=psutil.Process(worker).environ()["HOME"],
+        resources=ray.cluster_resources(),
     )), flush=True)
     {inside}
-assert found == (dict(os.environ), signal.getsignal(signal.SIGTERM))
+assert found == state()
 """
 
 
@@ -67,26 +80,63 @@ def can_trace():
     return shutil.which("strace") and subprocess.run(["strace", "-o", os.devnull, "true"]).returncode == 0
 
 
+# Another thread would see each of these writes, and lose its own to them.
+WATCH_WRITES = """
+import numpy, ray
+written = set()
+sys.addaudithook(lambda event, given: event in ("os.putenv", "os.unsetenv") and written.add(given[0]))
+"""
+
+DEMANDS_A_TOKEN = """
+    import grpc
+    assert written <= {b"PYTHONBREAKPOINT", b"RAY_AUTH_TOKEN", b"RAY_CLIENT_MODE"}, written
+    assert ray.get(ray.remote(lambda: sys.path).remote())[: len(sys.path)] == sys.path
+    assert found == state()
+    raylet = f"127.0.0.1:{ray.nodes()[0]['NodeManagerPort']}"
+    for address, method in (
+        (ray.get_runtime_context().gcs_address, "InternalKVGcsService/InternalKVKeys"),
+        (raylet, "NodeManagerService/GetSystemConfig"),
+    ):
+        with grpc.insecure_channel(address, [("grpc.enable_http_proxy", 0)]) as channel:
+            answer = channel.unary_unary(f"/ray.rpc.{method}").future(b"", timeout=60)
+            assert answer.code() == grpc.StatusCode.UNAUTHENTICATED
+"""
+
+
 def test_embedded_ray_keeps_to_loopback_and_leaves_everything_as_found(tmp_path):
     home, temp, calls = tmp_path / "home", tmp_path / ("long" * 30), tmp_path / "calls"
     home.mkdir()
     temp.mkdir()
     (home / "numpy.py").write_text("raise SystemExit('workers must not import from the working directory')")
-    strace = ["strace", "-f", "--seccomp-bpf", "-e", "trace=connect,bind,sendto", "-o", calls]
+    strace = ["strace", "-f", "--seccomp-bpf", "-e", "trace=connect,bind,listen,sendto", "-o", calls]
     with socket.create_server(("127.0.0.1", 0)) as stray:
         stray_address = f"127.0.0.1:{stray.getsockname()[1]}"
         variables = {"HOME": home, "TMPDIR": temp, "RAY_ADDRESS": stray_address, "PYTHONSAFEPATH": "1"}
+        variables |= {
+            "RAY_USE_TLS": "1",
+            "RAY_AUTH_MODE": "disabled",
+            "RAY_AUTH_TOKEN": "for another cluster",
+        }
+        variables["RAY_JOB_CONFIG_JSON_ENV_VAR"] = '{"runtime_env": {"working_dir": "gcs://elsewhere.zip"}}'
         prefix = strace if can_trace() else ()
-        driver = start("import ray", prefix=prefix, env=os.environ | variables, cwd=home)
+        driver = start(WATCH_WRITES, DEMANDS_A_TOKEN, prefix=prefix, env=os.environ | variables, cwd=home)
         out, err = driver.communicate(timeout=120)
-    assert (driver.returncode, err) == (0, "")
+    if version("ray").startswith("2.53."):  # it misses the dashboard's agent after 30 s, and has no switch
+        err = re.sub(r".*Failed to establish connection to the metrics exporter agent.*\n", "", err)
+    assert (driver.returncode, err) == (0, ""), err
     report = json.loads(out)
     assert report["worker"] in report["processes"]
     assert leftovers(report) == []
     assert [path.name for path in (*home.iterdir(), *temp.iterdir())] == ["numpy.py"]
-    addresses = set(report["listening"])
+    assert [title for title, _ in report["listening"] if "dashboard" in title.lower()] == []
+    addresses = {ip for _, ip in report["listening"]}
     if prefix:
-        addresses |= set(re.findall(r'(?:inet_addr\(|AF_INET6, )"([^"]+)"', calls.read_text()))
+        # Older versions find a free port by binding one and closing it, in a thread that never listens.
+        servers = set(re.findall(r"^(\d+) +listen\(", calls.read_text(), re.MULTILINE))
+        made = re.findall(
+            r'^(\d+) +(.*?)(?:inet_addr\(|AF_INET6, )"([^"]+)"', calls.read_text(), re.MULTILINE
+        )
+        addresses |= {ip for thread, call, ip in made if thread in servers or not call.startswith("bind(")}
     assert {"127.0.0.1"} <= addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
 
 
@@ -100,22 +150,34 @@ SURVIVE_CTRL_C = """
 """
 
 
-def test_ray_survives_ctrl_c_and_goes_on_sigterm():
+def test_ray_survives_ctrl_c_and_a_killed_driver_leaves_nothing():
     with start("signal.signal(signal.SIGINT, signal.default_int_handler)", SURVIVE_CTRL_C) as driver:
         report = json.loads(driver.stdout.readline())
         driver.stdout.readline()
         os.killpg(driver.pid, signal.SIGINT)
         assert driver.stdout.readline() == "still here\n"
-        driver.terminate()
-        assert driver.stderr.read() == ""
-    assert leftovers(report) == []
-
-
-def test_a_killed_driver_leaves_nothing():
-    with start(inside="time.sleep(60)") as driver:
-        report = json.loads(driver.stdout.readline())
         driver.kill()
+        assert driver.stderr.read() == ""
     assert_goes(report)
+
+
+def test_sigterm_to_every_process_of_a_job_ends_a_run_with_its_result(tmp_path):
+    """As Slurm does at the time limit."""
+    command = [sys.executable, "-m", "testbed", "run", "paper", "--actors", "1", "--slots", "100000000"]
+    command += ["--out", ".", "--json"]
+    trace = tmp_path / "trace.partial.csv"
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE) as driver:
+        while not trace.exists() or trace.stat().st_size < 1000:
+            assert driver.poll() is None
+            time.sleep(0.1)
+        children = psutil.Process(driver.pid).children(recursive=True)
+        for process in (driver, *children, driver):
+            with suppress(psutil.NoSuchProcess):
+                process.terminate()
+        result = json.load(driver.stdout)
+    assert (driver.returncode, result["interrupted"]) == (0, True)
+    assert [actor["restarts"] for actor in result["actors"]] == [0, 0]
+    assert leftovers({"processes": [child.pid for child in children]}) == []
 
 
 OPEN_CHANNEL = """
@@ -128,44 +190,43 @@ grpc.channel_ready_future(channel).result()
 os.register_at_fork(before=lambda: print("forked", file=sys.stderr))
 """
 
-linux_only = pytest.mark.skipif(sys.platform != "linux", reason="elsewhere Ray starts its own processes")
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="it relies on Linux's system calls")
 
 
 @linux_only
-def test_ray_starts_without_a_fork_which_an_open_grpc_channel_can_abort():
-    driver = start(OPEN_CHANNEL)
-    out, err = driver.communicate(timeout=120)
-    assert (driver.returncode, err) == (0, "")
-    assert leftovers(json.loads(out)) == []
-
-
-@linux_only
-def test_head_and_raylet_die_with_the_driver_even_without_the_janitor():
-    with start(inside="time.sleep(60)") as driver:
+def test_ray_starts_without_a_fork_within_its_share_and_dies_with_the_driver_even_without_the_watcher():
+    """An open gRPC channel can abort a fork."""
+    one_cpu = "os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})"
+    variables = os.environ | {"SLURM_MEM_PER_NODE": "1500"}
+    with start(one_cpu + OPEN_CHANNEL, "time.sleep(60)", env=variables) as driver:
         report = json.loads(driver.stdout.readline())
-        children = psutil.Process(driver.pid).children()
+        children = psutil.Process(driver.pid).children(recursive=True)
         daemons = [child for child in children if child.name() in ("gcs_server", "raylet")]
         (watcher,) = [child for child in children if cleanup.__file__ in child.cmdline()]
         watcher.kill()
         driver.kill()
+        complaints = driver.stderr.read()
     try:
-        assert len(daemons) == 2
+        assert (len(daemons), complaints) == (2, "")
         assert_goes({"processes": [daemon.pid for daemon in daemons]})
     finally:
         cleanup.sweep(report["folder"])
+    given = report["resources"]
+    assert given["CPU"] == 1
+    assert 1000 < (given["memory"] + given["object_store_memory"]) / 2**20 < 1500
 
 
 # The real raylet, which the first few times is given a port that is taken.
 TAKEN_PORT = """
 import socket
-from ray._private import services
-taken, real, failures = socket.create_server(("127.0.0.1", 0)), services.start_ray_process, [{failures}]
-def start_on_taken_port(command, kind, **options):
-    if kind == "raylet" and failures[0]:
+from testbed.runtime.ray.embedded import start
+taken, real, failures = socket.create_server(("127.0.0.1", 0)), start.start_node, [{failures}]
+def start_on_taken_port(variables, **parameters):
+    if failures[0]:
         failures[0] -= 1
-        command = [*command, f"--node_manager_port={{taken.getsockname()[1]}}"]
-    return real(command, kind, **options)
-services.start_ray_process = start_on_taken_port
+        parameters["node_manager_port"] = taken.getsockname()[1]
+    return real(variables, **parameters)
+start.start_node = start_on_taken_port
 """
 
 
@@ -177,10 +238,66 @@ def test_a_start_that_fails_once_is_tried_again():
 
 
 def test_a_start_that_keeps_failing_gives_the_raylets_reason():
-    _, err = start(TAKEN_PORT.format(failures=2)).communicate(timeout=120)
+    _, err = start(TAKEN_PORT.format(failures=1) + "start.ATTEMPTS = 1").communicate(timeout=120)
     assert re.search(
         r"RunError: The embedded Ray did not start: its raylet ended .*port.*--runtime local", err
     )
+
+
+IGNORING_THE_TOKEN = """
+from testbed.runtime.ray.embedded import start
+real = start.start_node
+del start.ACCESS["AUTH_MODE"]
+start.start_node = lambda _, **parameters: real({"RAY_AUTH_MODE": "disabled"}, **parameters)
+"""
+
+
+def test_a_ray_that_takes_calls_with_no_token_is_refused():
+    out, err = start(IGNORING_THE_TOKEN).communicate(timeout=120)
+    assert out == ""
+    assert re.search(r"cannot be used safely: it answers OK to a call with no token. Install 'ray>=", err)
+
+
+def test_a_ray_that_has_renamed_what_we_replace_is_not_started(tmp_path):
+    private = tmp_path / "ray" / "_private"
+    private.mkdir(parents=True)
+    (tmp_path / "ray" / "__init__.py").touch()
+    (private / "node.py").write_text("class Node:\n    start_dashboard = start_ray_processes = None")
+    (private / "utils.py").touch()
+    (private / "parameter.py").write_text("RayParams = dict")
+    with (
+        start_node({"PYTHONPATH": str(tmp_path)}) as node,
+        pytest.raises(RunError, match=r"safely.*api_server"),
+    ):
+        node.wait_until_up()
+
+
+def test_without_its_switch_for_loopback_ray_is_not_joined_and_a_lesser_loss_is_told(monkeypatch, caplog):
+    from testbed.runtime.ray.embedded.connect import connect
+
+    monkeypatch.setattr("ray.init", lambda *_, **__: pytest.fail("Ray was joined"))
+    monkeypatch.delattr("ray._private.ray_constants.ENABLE_RAY_CLUSTER")
+    monkeypatch.delattr("ray._private.worker.listen_error_messages")
+    with pytest.raises(RunError, match=r"cannot be used safely: it has no .*ENABLE_RAY_CLUSTER"):
+        connect("127.0.0.1:1", loopback=True)
+    assert "has no ray._private.worker.listen_error_messages" in caplog.text
+
+
+LISTEN_EVERYWHERE = """
+import os, socket
+from testbed.runtime.ray.embedded.probe import open_ports
+held = socket.create_server(("127.0.0.1", 7001)), socket.create_server(("0.0.0.0", 7002))
+print(*open_ports(os.getpid()))
+"""
+
+
+def test_a_port_beyond_loopback_is_noticed():
+    if reason := why_unavailable():
+        pytest.skip(reason)
+    with ExitStack() as stack:
+        (host,) = isolated_hosts(stack, 1)
+        found = subprocess.check_output([*host.enter, sys.executable, "-c", LISTEN_EVERYWHERE], text=True)
+    assert found == "0.0.0.0:7002\n"
 
 
 def test_the_callers_ray_is_used_and_left_running(shared_ray):

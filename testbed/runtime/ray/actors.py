@@ -1,10 +1,8 @@
 """The Ray actors, and pickling a role for one. Each plays a role, and keeps its lines to the others."""
 
-import ctypes
 import gc
 import io
 import pickle
-import platform
 from collections import deque
 from collections.abc import Collection, Iterator, Sequence
 from pickle import PicklingError
@@ -19,6 +17,7 @@ from testbed.core.arrays import Floats, Ints, is_constant
 from testbed.core.scheme import Memory
 from testbed.errors import RunError
 from testbed.results.journal import Trace
+from testbed.runtime.allocator import tune_memory
 from testbed.runtime.backend import Leg
 from testbed.runtime.roles.role import Role
 from testbed.runtime.roles.transport import Address, Port, SocketTransport, Transport
@@ -141,22 +140,6 @@ CLASSES: dict[str, Any] = {
     "relay": ray.remote(**_OPTIONS)(RelayActor),
     "fusion": ray.remote(**_THREADED)(FusionActor),
 }
-
-
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-
-
-def tune_memory() -> None:
-    _keep_freed_memory()
-    # Importing Numba, SciPy and Ray makes objects by the hundred thousand, and none of them is garbage.
-    gc.set_threshold(50_000)
-
-
-def _keep_freed_memory() -> None:
-    """Have glibc reuse a slot's large arrays. By default it returns them, and faults them in again."""
-    if platform.system() == "Linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
-        mallopt(_M_TRIM_THRESHOLD, 256 * 2**20)
 
 
 _WORTH_A_LOOK = 1024

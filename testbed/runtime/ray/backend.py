@@ -1,7 +1,6 @@
 """A network on Ray actors. The driver starts them, asks for a leg at a time, and repairs what fails."""
 
 import logging
-import os
 import secrets
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -16,6 +15,7 @@ from testbed.results.result import ActorInfo, Percentiles
 from testbed.runtime.backend import Backend, Leg
 from testbed.runtime.checkpoint import Cadence
 from testbed.runtime.ray.actor_pool import ActorPool, Value
+from testbed.runtime.ray.embedded.probe import uses_tls
 from testbed.runtime.ray.placement import addresses
 from testbed.runtime.roles.layout import Layout, Seat
 from testbed.runtime.roles.role import nest, unnest
@@ -116,8 +116,7 @@ def ray_backend(
 ) -> Iterator[RayBackend]:
     """Actors on the Ray that this process is connected to, ready to go on from `snapshot`."""
     # Plain sockets would go round the encryption that the cluster's owner asked for.
-    encrypted = os.environ.get("RAY_USE_TLS", "0").lower() in ("1", "true")
-    backend = RayBackend(network, layout, snapshot, sockets and not encrypted)
+    backend = RayBackend(network, layout, snapshot, sockets and not uses_tls())
     try:
         backend.start()
         yield backend

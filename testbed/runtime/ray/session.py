@@ -1,59 +1,47 @@
 """Get a Ray to work on: the caller's, a cluster's, or a private one."""
 
-import os
-import signal
 import socket
 import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from ipaddress import ip_address
-from types import ModuleType
+from typing import Literal
 from urllib.parse import urlsplit
 
+import psutil
+
 from testbed.errors import InputError, RunError
+from testbed.runtime.ray.embedded.probe import ask_head, is_loopback, uses_tls
+from testbed.runtime.ray.embedded.start import embedded_ray, import_ray
 
-ANSWER_SECONDS = 4.0
-"""How long a cluster's head may take to answer the first call."""
-
-CLUSTER_ID_METHOD = "/ray.rpc.NodeInfoGcsService/GetClusterId"
+Origin = Literal["embedded", "joined", "caller"]
+"""Who started a Ray: we did, or we joined a cluster, or the calling program had connected to it."""
 
 _turn = threading.Condition()
 _guests = 0
+_origin: Origin = "caller"
 
 
 @contextmanager
-def ray_session(address: str | None = None) -> Iterator[None]:
+def ray_session(address: str | None = None) -> Iterator[Origin]:
     """Be connected to Ray inside the block.
 
     A Ray that this process is already connected to is used and left running. Otherwise `address`
     (HOST:PORT, ray://HOST:PORT or "auto") is joined, or without one an embedded Ray is started,
     which listens on loopback only and leaves nothing behind.
     """
-    ray = _import_ray()
-    from testbed.runtime.ray.embedded.start import embedded_ray
-
+    global _origin
     with ExitStack() as stack:
         with _turn:
-            if ray.is_initialized():
+            if "ray" in sys.modules and import_ray().is_initialized():
                 _check_same_cluster(address)
                 stack.enter_context(_as_guest())
             else:
-                stack.enter_context(_keeping_sigterm_handler())
                 stack.enter_context(embedded_ray() if address is None else _joined(address))
+                _origin = "embedded" if address is None else "joined"
                 # Ray must outlive other threads' work on it, and no new work may start while it stops.
                 stack.callback(_wait_for_guests, stack.pop_all())
-        yield
-
-
-def _import_ray() -> ModuleType:
-    """Importing Ray sets a variable in the environment, which is the caller's."""
-    before = os.environ.get("RAY_CLIENT_MODE")
-    import ray
-
-    if before is None:
-        os.environ.pop("RAY_CLIENT_MODE", None)
-    return ray
+        yield _origin
 
 
 @contextmanager
@@ -69,26 +57,18 @@ def _as_guest() -> Iterator[None]:
 
 
 def _wait_for_guests(connection: ExitStack) -> None:
+    global _origin
     with _turn, connection:
-        _turn.wait_for(lambda: _guests == 0)
-
-
-@contextmanager
-def _keeping_sigterm_handler() -> Iterator[None]:
-    """`ray.init` makes SIGTERM raise SystemExit, which unwinds to our clean-up, but never undoes that."""
-    before = signal.getsignal(signal.SIGTERM)
-    try:
-        yield
-    finally:
-        if before is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGTERM, before)
+        try:
+            _turn.wait_for(lambda: _guests == 0)
+        finally:
+            _origin = "caller"
 
 
 @contextmanager
 def _joined(address: str) -> Iterator[None]:
-    import ray
-
-    from testbed.runtime.ray.embedded.start import connect, nearby_address
+    ray = import_ray()
+    from testbed.runtime.ray.embedded.connect import connect, nearby_address
 
     if address == "auto":
         address = nearby_address()
@@ -96,9 +76,10 @@ def _joined(address: str) -> Iterator[None]:
     _check_head_answers(address, host, port)
     try:
         try:
-            connect(address, loopback=_is_loopback(host))
+            connect(address, loopback=is_loopback(host))
         except Exception as error:
-            raise RunError(f"Could not join the Ray cluster at {address!r}: {error}") from error
+            cure = "\nInstall the cluster's Ray and Python here." if "Version mismatch" in str(error) else ""
+            raise RunError(f"Could not join the Ray cluster at {address!r}: {error}{cure}") from error
         yield
     finally:
         ray.shutdown()
@@ -117,32 +98,21 @@ def _host_and_port(address: str) -> tuple[str, int]:
     )
 
 
-def _is_loopback(host: str) -> bool:
-    try:
-        return ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
-
-
 def _check_head_answers(address: str, host: str, port: int) -> None:
     """Ray itself retries a wrong address for minutes."""
-    import grpc
-    import psutil
-
     through_client = address.startswith("ray://")
-    target = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
-    with grpc.insecure_channel(target, [("grpc.enable_http_proxy", 0)]) as channel:
-        ask: grpc.UnaryUnaryMultiCallable[bytes, bytes] = channel.unary_unary(CLUSTER_ID_METHOD)
-        try:
-            ask(b"", timeout=ANSWER_SECONDS)
-        except grpc.RpcError as error:
-            # Ray explains a missing token better than we can, and its client server lacks this method.
-            alive = grpc.StatusCode.UNIMPLEMENTED if through_client else grpc.StatusCode.UNAUTHENTICATED
-            if error.code() not in (alive, grpc.StatusCode.UNAUTHENTICATED):
-                raise RunError(
-                    f"No Ray cluster answers at {address!r}. Check the head's address with `ray status`, "
-                    "or leave the address out to use an embedded Ray."
-                ) from None
+    answer = ask_head(f"[{host}]:{port}" if ":" in host else f"{host}:{port}", tls=uses_tls())
+    # Ray explains a missing token better than we can, and its client server lacks the method asked for.
+    if answer not in ("OK", "UNAUTHENTICATED") and not (through_client and answer == "UNIMPLEMENTED"):
+        how, check = (
+            (" over TLS", "that the cluster uses TLS, with a certificate for that host from RAY_TLS_CA_CERT")
+            if uses_tls()
+            else ("", "whether the cluster needs RAY_USE_TLS=1")
+        )
+        raise RunError(
+            f"No Ray cluster answers at {address!r}{how}. Check the head's address with `ray status`, "
+            f"and {check}. Or leave the address out to use an embedded Ray."
+        )
     names = (process.info["name"] for process in psutil.process_iter(["name"]))
     if not through_client and ("raylet.exe" if sys.platform == "win32" else "raylet") not in names:
         raise RunError(
@@ -158,7 +128,7 @@ def _check_same_cluster(address: str | None) -> None:
         return
     current = ray.get_runtime_context().gcs_address
     (host, port), (current_host, current_port) = _host_and_port(address), _host_and_port(current)
-    if port != current_port or not (_is_loopback(host) or current_host in _resolve(host)):
+    if port != current_port or not (is_loopback(host) or current_host in _resolve(host)):
         raise InputError(
             f"This process is already connected to the Ray at {current}, so it cannot join {address!r}. "
             "Call ray.shutdown() first, or leave the address out."

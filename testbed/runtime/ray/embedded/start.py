@@ -1,33 +1,32 @@
-"""A private Ray on this machine: loopback only, quick to start, and gone without a trace.
+"""A private Ray on this machine: loopback only, behind a token, and gone without a trace.
 
 A plain `ray.init()` listens on the outside address, asks cloud metadata services where it is, and writes
-to the home directory. Ray has no public switch for some of that, so this is the one module that reaches
-into `ray._private`. Everything it changes there and in the environment is put back once Ray is up.
+to the home directory. The cures are mostly environment variables, and the environment is the caller's.
+So a child process with an environment of its own starts the node (`node.py`), we check from outside that
+it is private (`probe.py`), and only then join it (`connect.py`). That also keeps Ray's forks out of the
+caller, where an open gRPC channel can abort them (https://github.com/grpc/grpc/issues/43055).
 """
 
-import logging
+import json
 import os
 import secrets
 import site
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from dataclasses import dataclass
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
-import ray
-from ray._private import ray_constants, services, worker
-from ray._private.node import Node
-from ray._raylet import AuthenticationTokenLoader, GcsClient  # type: ignore[attr-defined]
-from ray.job_config import JobConfig
-
 from testbed.errors import RunError
+from testbed.runtime.capacity import ACTOR_BYTES, free_bytes, usable_cpus
 from testbed.runtime.ray.embedded import cleanup
-from testbed.runtime.ray.embedded.daemons import Daemons
+from testbed.runtime.ray.embedded.probe import ask_head, open_ports
+
+TESTED_VERSIONS = "ray>=2.53,<2.62"
 
 LONGEST_FOLDER = 34
 """Ray adds up to 68 bytes for its sockets, and a socket's path may have 103."""
@@ -35,8 +34,11 @@ LONGEST_FOLDER = 34
 ATTEMPTS = 2
 """A raylet gives its agents 15 s to start, which a cold disk can exceed. The second time it is warm."""
 
-IDLE_SERVICES = ("start_api_server", "start_monitor", "start_log_monitor")
-"""The dashboard, autoscaler and log forwarder have no work here, and take half of Ray's start-up."""
+STORE_SHARE, LEAST_STORE_BYTES, MOST_STORE_BYTES = 0.3, 80 * 2**20, 2 * 2**30
+"""The object store's part of the free memory, between Ray's least and its most on macOS."""
+
+ACCESS = {"AUTH_MODE": "token", "USE_TLS": False}
+"""These hold for the embedded Ray, whatever the caller's variables ask of other clusters."""
 
 SYSTEM_CONFIG = {
     "enable_metrics_collection": False,
@@ -53,21 +55,136 @@ SYSTEM_CONFIG = {
 }
 
 
+class UnsupportedRay(RunError):
+    """This Ray has changed something that we rely on to keep it private."""
+
+    def __init__(self, problem: str) -> None:
+        super().__init__(
+            f"Ray {import_ray().__version__} cannot be used safely: {problem}. "
+            f"Install '{TESTED_VERSIONS}', or use `--runtime local`, which works without Ray."
+        )
+
+
+@dataclass(frozen=True)
+class Node:
+    """A Ray node in a child process."""
+
+    folder: Path
+    process: subprocess.Popen[str]
+
+    def wait_until_up(self) -> str:
+        """The address of the node's head."""
+        answer = json.loads((self.process.stdout and self.process.stdout.readline()) or "{}")
+        if "changed" in answer:
+            raise UnsupportedRay(answer["changed"])
+        if "address" not in answer:
+            raise ChildProcessError(answer.get("failure") or "the node ended while it started")
+        return str(answer["address"])
+
+    def kill(self) -> None:
+        """End all the node's processes at once, with no goodbye to the cluster."""
+        self.process.kill()
+        cleanup.sweep(str(self.folder))
+
+
 @contextmanager
 def embedded_ray() -> Iterator[None]:
-    """Start a one-node Ray and connect to it. Its processes ignore the terminal's Ctrl-C."""
+    """Start a one-node Ray and connect to it. Its processes ignore Ctrl-C and SIGTERM."""
+    token = secrets.token_hex(32)  # keeps this machine's other users out
+    variables = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": token}
     for _ in range(ATTEMPTS):
-        with _fresh_token_cache(), scratch_folder() as folder:
+        with ExitStack() as stack:
+            node = stack.enter_context(
+                start_node(variables, **_share(), _system_config=SYSTEM_CONFIG | ACCESS)
+            )
+            import_ray()  # while the node starts
+            from testbed.runtime.ray.embedded.connect import connected_to_embedded
+
             try:
-                if (failure := _start(folder)) is None:
-                    yield
-                    return
+                address = node.wait_until_up()
+                _check_private(node, address)
+                stack.enter_context(connected_to_embedded(address, token))
+            except UnsupportedRay:
+                raise
+            except Exception as error:
+                failure = str(error).rstrip(".")
+                continue
+            yield
+            return
+    raise RunError(f"The embedded Ray did not start: {failure}. `--runtime local` works without Ray.")
+
+
+@contextmanager
+def start_node(variables: Mapping[str, str], prefix: Sequence[str] = (), **parameters: Any) -> Iterator[Node]:
+    """Begin to start a node, with these of Ray's `RayParams`. It is a head unless `gcs_address` is given.
+
+    `variables` are added to its environment, and `prefix` goes before its command.
+    """
+    with scratch_folder() as folder:
+        usual = {
+            "node_ip_address": "127.0.0.1",
+            "temp_dir": str(folder),
+            "num_gpus": 0,
+            "resources": {"TPU": 0},  # finding TPUs is another call to a metadata service
+            "no_monitor": True,
+            "include_log_monitor": False,
+        }
+        (folder / "node.json").write_text(json.dumps(usual | parameters))
+        with subprocess.Popen(
+            [*prefix, sys.executable, "-P", Path(__file__).with_name("node.py"), folder / "node.json"],
+            env={**_private_environment(folder), **variables},
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            text=True,
+            start_new_session=True,
+        ) as process:
+            try:
+                yield Node(folder, process)
             finally:
-                ray.shutdown()
-    raise RunError(f"The embedded Ray did not start: {failure} `--runtime local` works without Ray.")
+                process.kill()
 
 
-def private_environment(home: Path) -> dict[str, str]:
+def import_ray() -> ModuleType:
+    with keeping_variable("RAY_CLIENT_MODE"):
+        import ray
+    return ray
+
+
+@contextmanager
+def keeping_variable(name: str) -> Iterator[None]:
+    """Undo what Ray sets this environment variable to."""
+    before = os.environ.get(name)
+    try:
+        yield
+    finally:
+        if before is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = before
+
+
+def _share() -> dict[str, Any]:
+    """What this process was given. Ray would count the whole machine, or at best the whole container."""
+    free = free_bytes()
+    store = min(max(int(STORE_SHARE * free), LEAST_STORE_BYTES), MOST_STORE_BYTES)
+    memory = max(free - store, ACTOR_BYTES)
+    cpus = min(usable_cpus(), memory // ACTOR_BYTES)  # each CPU gets a worker process
+    return {"num_cpus": cpus, "memory": memory, "object_store_memory": store}
+
+
+def _check_private(node: Node, address: str) -> None:
+    """A setting that Ray no longer knows is ignored in silence, so look at what came of them."""
+    if ports := open_ports(node.process.pid):
+        raise UnsupportedRay(f"it listens on {ports[0]}, beyond loopback")
+    answer = ask_head(address, tls=False, seconds=30)
+    if answer in ("UNAVAILABLE", "DEADLINE_EXCEEDED"):
+        raise ConnectionError("its head does not answer")
+    if answer != "UNAUTHENTICATED":
+        raise UnsupportedRay(f"it answers {answer} to a call with no token")
+
+
+def _private_environment(home: Path) -> dict[str, str]:
     """The environment for Ray's processes that keeps them from probing the network. Prepares `home`."""
     # With this file present Ray believes it knows its cloud, and does not ask the metadata services.
     (home / "ray_bootstrap_config.yaml").write_text("{}\n")
@@ -83,75 +200,6 @@ def private_environment(home: Path) -> dict[str, str]:
         "OMP_NUM_THREADS": "1",
         "OPENBLAS_NUM_THREADS": "1",
     }
-
-
-def connect(address: str, *, loopback: bool, **options: Any) -> None:
-    """`ray.init`, quietly. With `loopback`, Ray does not swap 127.0.0.1 for the outside address."""
-    with ExitStack() as stack:
-        stack.enter_context(_environment(dict(os.environ)))
-        stack.enter_context(_replaced(ray_constants, "RAY_DISABLE_FAILURE_SIGNAL_HANDLER", True))
-        # Under `uv run`, Ray would upload the working directory and build an environment for each worker.
-        stack.enter_context(_replaced(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False))
-        # Ray prints its news of lost workers on standard output. The calls that fail tell us the same.
-        stack.enter_context(_replaced(worker, "listen_error_messages", lambda *_: None))
-        if loopback:
-            stack.enter_context(_replaced(ray_constants, "ENABLE_RAY_CLUSTER", False))
-        ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
-
-
-def nearby_address() -> str:
-    """What "auto" stands for: RAY_ADDRESS, or else the cluster that this machine is a node of."""
-    try:
-        return str(services.get_ray_address_from_environment("auto", None))
-    except ConnectionError:
-        raise RunError(
-            "No Ray cluster was found for the address 'auto'. Give HOST:PORT, set RAY_ADDRESS, "
-            "or leave the address out to use an embedded Ray."
-        ) from None
-
-
-def _start(folder: Path) -> str | None:
-    """The reason why Ray did not start, or None if it did."""
-    # The token keeps this machine's other users out. Without one, Ray would store its own in the home.
-    environment = {**private_environment(folder), "RAY_AUTH_TOKEN": secrets.token_hex(32)}
-    # Workers import what the driver would, and not whatever lies in the working directory.
-    job = JobConfig(_client_job=True, _py_driver_sys_path=[str(Path(entry).absolute()) for entry in sys.path])
-    daemons = Daemons(folder, services.ConsolePopen)
-    with ExitStack() as stack:
-        stack.enter_context(_environment(environment))
-        stack.enter_context(_replaced(services, "ConsolePopen", daemons.start))
-        stack.enter_context(_replaced(services, "get_node", _watching(daemons, services.get_node)))
-        for service in IDLE_SERVICES:
-            stack.enter_context(_replaced(Node, service, lambda *_, **__: None))
-        try:
-            connect(
-                "local",
-                loopback=True,
-                include_dashboard=False,
-                num_gpus=0,
-                resources={"TPU": 0},  # finding TPUs is another call to a metadata service
-                job_config=job,
-                _temp_dir=str(folder),
-                _system_config=dict(SYSTEM_CONFIG),
-            )
-        except Exception as error:
-            return daemons.loss() or str(error)
-    return None
-
-
-def _watching(daemons: Daemons, get_node: Callable[[str, str], object]) -> Callable[[str, str], object]:
-    """Ray's own wait for the raylet looks once a second, and for half a minute even if it has died."""
-    client = cache(GcsClient)
-
-    def get_started_node(address: str, node_id: str) -> object:
-        if loss := daemons.loss():
-            raise ChildProcessError(loss)
-        if not client(address=address).get_all_node_info(timeout=30):
-            time.sleep(0.02)
-            raise RuntimeError("No raylet yet.")  # which makes Ray ask again
-        return get_node(address, node_id)
-
-    return get_started_node
 
 
 @contextmanager
@@ -174,39 +222,3 @@ def scratch_folder() -> Iterator[Path]:
             # Shutting down misses workers that are still starting, and all of a start-up cut short.
             cleanup.sweep(folder)
             watcher.kill()
-
-
-@contextmanager
-def _fresh_token_cache() -> Iterator[None]:
-    """Ray reads its token once a process. Ours must not linger for a Ray that the caller starts later."""
-    AuthenticationTokenLoader.instance().reset_cache()
-    try:
-        yield
-    finally:
-        AuthenticationTokenLoader.instance().reset_cache()
-
-
-@contextmanager
-def _environment(variables: Mapping[str, str]) -> Iterator[None]:
-    before = dict(os.environ)
-    _become(variables)
-    try:
-        yield
-    finally:
-        _become(before)
-
-
-def _become(variables: Mapping[str, str]) -> None:
-    for name in os.environ.keys() - variables.keys():
-        del os.environ[name]
-    os.environ.update({name: value for name, value in variables.items() if os.environ.get(name) != value})
-
-
-@contextmanager
-def _replaced(owner: object, name: str, value: object) -> Iterator[None]:
-    before = getattr(owner, name, None)
-    setattr(owner, name, value)
-    try:
-        yield
-    finally:
-        setattr(owner, name, before)
