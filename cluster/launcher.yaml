@@ -1,6 +1,6 @@
-# A Ray cluster on machines that you can reach by SSH. Put in their addresses and your user name.
+# A Ray cluster on machines that you can reach by SSH. Put in their addresses, your user name and a key.
 # Each needs Python 3.11 (the same minor version on all) with venv, and rsync. From the repository's root:
-#   python -m build --wheel
+#   rm -rf dist && python -m build --wheel
 #   ray up cluster/launcher.yaml
 #   ray exec cluster/launcher.yaml '~/testbed-env/bin/testbed run large --address auto --fidelity block'
 #   ray down cluster/launcher.yaml
@@ -14,6 +14,8 @@ provider:
 
 auth:
   ssh_user: ubuntu
+  # `ray up` copies this key to the head, which logs in to the workers with it. Make one for this cluster alone.
+  ssh_private_key: ~/.ssh/cusum-testbed
 
 file_mounts:
   ~/testbed-wheel: ./dist
@@ -21,6 +23,8 @@ file_mounts:
 setup_commands:
   - python3.11 -m venv ~/testbed-env
   - ~/testbed-env/bin/pip install "ray[default]==2.61.0" ~/testbed-wheel/cusum_testbed-*.whl
+  # A rebuilt wheel has the same version, so the line above keeps the old one.
+  - ~/testbed-env/bin/pip install --force-reinstall --no-deps ~/testbed-wheel/cusum_testbed-*.whl
   # The launcher itself calls `ray` on the nodes.
   - grep -q testbed-env ~/.bashrc || echo 'export PATH=~/testbed-env/bin:$PATH' >> ~/.bashrc
 
