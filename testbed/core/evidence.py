@@ -26,6 +26,22 @@ def to_units(llr: Floats, network_size: int) -> Ints:
     return np.rint(np.minimum(np.maximum(llr, -limit), limit) * (1 / UNIT)).astype(np.int64)
 
 
+def as_heard(heard: Mask, values: Floats) -> Floats:
+    """`np.where(heard, values, nan)`, which takes ten times as long on a mask with no pattern."""
+    if heard.shape != values.shape:
+        return np.where(heard, values, np.nan)
+    return _blanked(heard.ravel(), values.ravel()).reshape(heard.shape)
+
+
+@compiled
+def _blanked(heard: Mask, values: Floats) -> Floats:
+    kept = np.empty(len(heard))
+    for n in range(len(heard)):
+        value = values[n]
+        kept[n] = value if heard[n] else np.nan
+    return kept
+
+
 @compiled
 def units_of(llr: float) -> np.int64:
     """`to_units` of a ratio within the limit. Adding 2⁵² rounds it, and leaves it in the float's own bits.

@@ -119,6 +119,9 @@ class SensorBank(Stateful):
         if self.downlink:
             feedback = self.downlink.carry(self.memories["link"], slot, feedback, self._dead(slot))
         heard = feedback.broadcast
+        if heard.size == 1 == self._own["told"].size and not heard.item():  # most slots of a run
+            self._own["told"] = np.array([[np.nan]])
+            return
         self._own["strategy"] = np.where(heard, feedback.strategy, self._own["strategy"])
         self._own["told"] = np.where(heard, feedback.value, np.nan)
         if self.memories["rule"] and (restarting := heard & feedback.restart).any():

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from testbed.core.arrays import Ints
+from testbed.core.arrays import Floats, Ints, Mask
+from testbed.core.compiled import compiled
 from testbed.core.radio.downlink import Feedback
 from testbed.core.scheme import Packets
 from testbed.core.sensors import Transmission
@@ -14,6 +15,7 @@ from testbed.v1.actors_pb2 import Sums
 from testbed.v1.messages_pb2 import SampleBatch, StrategyUpdate
 
 _LENGTH_DELIMITED = 2
+_NO_BROADCAST = Feedback(*(np.array([[x]]) for x in (False, 0, False, np.nan)))
 
 
 def _packed(field: int, values: NDArray[Any], dtype: str) -> list[bytes]:
@@ -33,13 +35,35 @@ def column(field: Sequence[float], dtype: DTypeLike) -> NDArray[Any]:
     return np.asarray(field[:] if len(field) < 32 else field, dtype)
 
 
+@compiled
+def _pack(send: Mask, ids: Ints, values: Floats) -> tuple[NDArray[np.uint32], Floats]:
+    """Who sent, and what. Every sensor is written, and kept by moving on: a branch would be mispredicted."""
+    senders, sent, count = np.empty(len(send), np.uint32), np.empty(len(send)), np.uint64(0)
+    for m in range(len(send)):
+        senders[count], sent[count] = ids[m], values[m]
+        count += np.uint64(send[m])
+    return senders[:count], sent[:count]
+
+
+@compiled
+def _unpack(senders: NDArray[np.uint32], sent: Floats, first: int, send: Mask, values: Floats) -> None:
+    if len(senders) != len(sent):
+        raise IndexError("A batch needs one value for each sensor.")
+    for n in range(len(senders)):
+        m = np.uint64(np.int64(senders[n]) - first)
+        if m >= len(send):
+            raise IndexError("A batch names a sensor that is not there.")
+        send[m], values[m] = True, sent[n]
+
+
 def encode_batch(slot: int, sent: Transmission, ids: Ints, sent_at_ns: int = 0) -> bytes:
     """A serialized SampleBatch from the sensors numbered `ids`. Censored readings are not in it."""
     packets, held = sent.packets, sent.strategy[0]
-    senders = np.flatnonzero(packets.send[0])
+    senders = packets.send[0]
+    numbers, values = _pack(senders, ids, packets.value[0])
     parts = [SampleBatch(slot=slot, strategy=int(held[0]), sent_at_ns=sent_at_ns).SerializeToString()]
-    parts += _packed(SampleBatch.SENSORS_FIELD_NUMBER, ids[senders], "<u4")
-    parts += _packed(SampleBatch.VALUES_FIELD_NUMBER, packets.value[0][senders], "<f8")
+    parts += _packed(SampleBatch.SENSORS_FIELD_NUMBER, numbers, "<u4")
+    parts += _packed(SampleBatch.VALUES_FIELD_NUMBER, values, "<f8")
     if sent.missing is not None:
         parts += _packed(SampleBatch.MISSING_FIELD_NUMBER, ids[sent.missing[0]], "<u4")
     if held.size > 1 and (held != held[0]).any():
@@ -67,21 +91,27 @@ def gather(batches: Sequence[SampleBatch], size: int, strategy: Ints, first: int
         packets.earlier = np.full((1, size, longest), np.nan)
         packets.earlier_count = np.zeros((1, size), np.int64)
     for batch in batches:
-        senders = column(batch.sensors, np.intp) - first
-        packets.send[0][senders] = True
-        packets.value[0][senders] = column(batch.values, float)
+        numbers = column(batch.sensors, np.uint32)
+        _unpack(numbers, column(batch.values, float), first, packets.send[0], packets.value[0])
         if batch.strategies or batch.strategy != strategy[0]:
             if sent.strategy.shape[1] < size:
                 sent.strategy = np.full((1, size), strategy[0])
-            sent.strategy[0][senders] = np.asarray(batch.strategies) if batch.strategies else batch.strategy
+            sent.strategy[0][numbers - first] = batch.strategies or batch.strategy
         if batch.missing:
             sent.missing = np.zeros((1, size), bool) if sent.missing is None else sent.missing
             sent.missing[0][column(batch.missing, np.intp) - first] = True
         if batch.earlier_counts and packets.earlier is not None and packets.earlier_count is not None:
+            senders = numbers - first
             packets.earlier_count[0][senders] = counts = np.asarray(batch.earlier_counts, np.int64)
             row, place = np.nonzero(np.arange(longest, 0, -1) <= counts[:, None])
             packets.earlier[0][senders[row], place] = np.asarray(batch.earlier_readings)
     return sent
+
+
+def warm_codec() -> None:
+    """Load compiled code now, so that the first slot is not timed with it."""
+    sent = gather([SampleBatch(sensors=[0], values=[0.0])], 1, np.zeros(1, np.int64))
+    encode_batch(1, sent, np.arange(1))
 
 
 def encode_sums(sums: Ints) -> bytes:
@@ -112,6 +142,7 @@ def to_update(slot: int, said: Feedback) -> StrategyUpdate | None:
 
 def from_update(update: StrategyUpdate | None) -> Feedback:
     """What sensors learn from a broadcast, or from a tick of the clock without one."""
-    said = update or StrategyUpdate()
-    value = said.value if said.HasField("value") else np.nan
-    return Feedback(*(np.array([[x]]) for x in (update is not None, said.strategy, said.restart, value)))
+    if update is None:
+        return _NO_BROADCAST
+    value = update.value if update.HasField("value") else np.nan
+    return Feedback(*(np.array([[x]]) for x in (True, update.strategy, update.restart, value)))

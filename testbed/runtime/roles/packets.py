@@ -21,7 +21,7 @@ from testbed.runtime.roles.role import Readings, Role, warm_bank, warm_center
 from testbed.runtime.roles.transport import Transport, clock_offsets
 from testbed.v1.actors_pb2 import Tick
 from testbed.v1.messages_pb2 import SampleBatch
-from testbed.wire.codec import add_sums, encode_batch, encode_sums, from_update, gather, to_update
+from testbed.wire.codec import add_sums, encode_batch, encode_sums, from_update, gather, to_update, warm_codec
 
 RESYNCHRONIZE_SECONDS = 1.0
 """Clocks drift apart by some tens of microseconds a second."""
@@ -34,24 +34,36 @@ class PacketSensors(Role):
         self.bank = SensorBank(network, part)
         self.parts = {"bank": self.bank}
         self._readings = Readings(self.bank)
-        self._last_sensed = 0
+        self._works_ahead = network.scheme.plain_ladder and not self.bank.downlink and self.bank.draws_ahead
+        """Such sensors remember nothing, so they may judge the next slot before they hear of this one."""
+        self._next_slot = 0
+        self._ready: tuple[int, bytes] = (0, b"")
 
     def warm_up(self) -> None:
         warm_bank(self.bank)
+        warm_codec()
 
     def respond(self, request: bytes) -> bytes:
         tick = Tick.FromString(request)
         if tick.closed:
-            self.bank.hear(tick.closed, from_update(tick.update if tick.HasField("update") else None))
+            update = tick.update if tick.HasField("update") else None
+            self.bank.hear(tick.closed, from_update(update))
+            if update:
+                self._ready = (0, b"")
         if not tick.opened:
             return b""
-        self._last_sensed = tick.opened
-        sent = self.bank.sense(tick.opened, self._readings.of(tick.opened))
-        return encode_batch(tick.opened, sent, self.bank.sensors.ids, time.time_ns())
+        self._next_slot = tick.opened + 1
+        batch = self._ready[1] if self._ready[0] == tick.opened else self._sense(tick.opened)
+        return batch + SampleBatch(sent_at_ns=time.time_ns()).SerializeToString()
 
     def look_ahead(self) -> None:
-        if self._last_sensed:
-            self._readings.prepare(self._last_sensed + 1)
+        if (slot := self._next_slot) and slot != self._ready[0]:
+            is_drawn = self._readings.of(slot) is not None
+            if is_drawn and self._works_ahead:
+                self._ready = (slot, self._sense(slot))
+
+    def _sense(self, slot: int) -> bytes:
+        return encode_batch(slot, self.bank.sense(slot, self._readings.of(slot)), self.bank.sensors.ids)
 
     def feed(self, first_slot: int, readings: Floats) -> None:
         self._readings.feed(first_slot, readings)
@@ -102,6 +114,7 @@ class _Receiver(Role):
 
     def warm_up(self) -> None:
         warm_center(self.center)
+        warm_codec()
         self.meters.warm_up()
 
     def counts(self, slots: int) -> Memory:

@@ -16,6 +16,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from testbed.core.arrays import Floats, Ints
+from testbed.core.evidence import as_heard
 from testbed.core.fusion_center import FusionCenter
 from testbed.core.scheme import Memory, Reception
 from testbed.core.sensors import SensorBank
@@ -104,14 +105,11 @@ class Readings:
     def feed(self, first_slot: int, rows: Floats) -> None:
         self._slots, self._rows, self._recorded = range(first_slot, first_slot + len(rows)), rows, True
 
-    def prepare(self, slot: int) -> None:
+    def of(self, slot: int) -> Floats | None:
+        """What `SensorBank.sense` takes for `slot`."""
         if slot not in self._slots and not self._recorded and self._bank.draws_ahead:
             self._slots = range(slot, slot + self._ahead)
             self._rows = self._bank.draw(np.arange(slot, self._slots.stop))
-
-    def of(self, slot: int) -> Floats | None:
-        """What `SensorBank.sense` takes for `slot`."""
-        self.prepare(slot)
         if slot not in self._slots:
             return None
         row = slot - self._slots.start
@@ -124,7 +122,7 @@ def warm_bank(bank: SensorBank) -> None:
 
 def warm_center(center: FusionCenter) -> None:
     nothing = np.full((1, center.sensors.ids.size), np.nan)
-    center.sensors.laws.llr(nothing)
+    center.sensors.laws.llr(as_heard(nothing > 0, nothing))
     memory = {name: array.copy() for name, array in center.memories["rule"].items()}
     if center.plain_ladder:
         center.rule.step(memory, Reception(center.sensors, nothing > 0, nothing, center.strategy[:, None]))

@@ -77,7 +77,8 @@ class SocketTransport(Transport):
     """The asking end. Raises OSError if an address cannot be reached."""
 
     def __init__(self, addresses: Sequence[Address], secret: bytes) -> None:
-        self._selector = selectors.DefaultSelector()
+        # Unlike epoll, these need no system call to start or stop watching a stream.
+        self._selector = getattr(selectors, "PollSelector", selectors.SelectSelector)()
         with ExitStack() as stack:
             self._streams = [stack.enter_context(_dial(address, secret)) for address in addresses]
             stack.pop_all()

@@ -11,6 +11,7 @@ from testbed.core.laws.censoring.roots import find_roots
 from testbed.core.laws.families import ratios, samplers
 from testbed.core.laws.families.pair import Pair
 from testbed.core.laws.marginal import Marginal
+from testbed.core.streams import uniform
 
 _COARSE_BITS = 5
 
@@ -109,6 +110,46 @@ def normal_shapes(shift: Floats, spread: Floats) -> NormalPair:
     shift, spread = rounded(np.abs(shift), bits), np.exp(rounded(np.log(spread), bits))
     after = Marginal("norm", {"loc": shift, "scale": spread})
     return NormalPair(np.zeros(len(shift)), np.ones(len(shift)), Marginal("norm", {}), after)
+
+
+class LognormalPair(Pair):
+    """A normal pair in the logarithm of z."""
+
+    @cached_property
+    def logs(self) -> NormalPair:
+        spread = self.before["s"]
+        after = {"loc": np.log(self.after["scale"]) / spread, "scale": self.after["s"] / spread}
+        return NormalPair(np.zeros(self.size), spread, Marginal("norm", {}), Marginal("norm", after))
+
+    def draw(self, keys: Keys, sensors: Ints, changed: Mask) -> Floats:
+        from scipy.special import ndtri
+
+        scores = ndtri(uniform(keys, sensors))
+        with np.errstate(over="ignore"):
+            if not changed.any():
+                return np.asarray(self.loc + self.scale * np.exp(self.before["s"] * scores))
+            z = np.exp(np.where(changed, self.after["s"], self.before["s"]) * scores)
+            return np.asarray(self.loc + self.scale * np.where(changed, self.after["scale"] * z, z))
+
+    def llr(self, readings: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return self.logs.llr(np.log((readings - self.loc) / self.scale))
+
+
+class ManyLognormalPairs(LognormalPair):
+    """Too many shapes for a table each. The normal law's closed forms serve."""
+
+    def divergences(self) -> tuple[Floats, Floats]:
+        return self.logs.divergences()
+
+    def has_shortcut(self) -> Mask:
+        return self.logs.has_shortcut()
+
+    def coarse(self) -> Pair:
+        return self.logs.coarse()
+
+    def cut(self, chance: Floats) -> Cut:
+        return self.logs.standard().cut(chance)
 
 
 class LaplacePair(CompiledPair):

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from testbed.core.arrays import Floats, Ints, rounded
-from testbed.core.laws.families.continuous import GammaPair, LaplacePair, NormalPair
+from testbed.core.arrays import Floats, Ints, distinct, rounded
+from testbed.core.laws.families.continuous import GammaPair, LaplacePair, LognormalPair, ManyLognormalPairs, NormalPair
 from testbed.core.laws.families.counts import BinomialPair, PoissonPair
 from testbed.core.laws.families.listed import ListedPair
 from testbed.core.laws.families.pair import Pair
+from testbed.core.laws.families.student import ManyStudentPairs, StudentPair
 from testbed.core.laws.marginal import Marginal
 from testbed.core.laws.spec import Law, is_discrete
 from testbed.errors import ScenarioError
@@ -23,7 +24,12 @@ _TUNED: dict[Any, type[Pair]] = {
     "gamma": GammaPair,
     "poisson": PoissonPair,
     "binom": BinomialPair,
+    "lognorm": LognormalPair,
+    "t": StudentPair,
 }
+_FOR_MANY: dict[type[Pair], type[Pair]] = {LognormalPair: ManyLognormalPairs, StudentPair: ManyStudentPairs}
+MOST_TABULATED = 2000
+"""With more distinct shapes than this, those families borrow the window's place from a nearby shape."""
 
 
 class Family(NamedTuple):
@@ -53,7 +59,10 @@ class Family(NamedTuple):
             relative["scale"] = rounded(after["scale"] / scale, 46)
         kind = _TUNED.get(before.dist) if before.dist == after.dist else None
         kind = kind or (ListedPair if is_discrete(before.dist) else Pair)
-        return kind(loc, scale, Marginal(before.dist, shapes), Marginal(after.dist, relative))
+        pair = kind(loc, scale, Marginal(before.dist, shapes), Marginal(after.dist, relative))
+        if kind in _FOR_MANY and len(distinct(pair.shape_columns, pair.size)[0]) > MOST_TABULATED:
+            return _FOR_MANY[kind](loc, scale, pair.before, pair.after)
+        return pair
 
 
 def families(groups: Sequence[Group]) -> Iterator[Family]:

@@ -65,6 +65,21 @@ def laplace(readings: Floats, table: Floats, out: Floats) -> None:
 
 
 @compiled
+def student(readings: Floats, table: Floats, out: Floats) -> None:
+    for row in range(len(readings)):
+        for m in range(readings.shape[1]):
+            x, old, new = readings[row, m], table[4, m], table[5, m]
+            z = _standard(x, table[0, m], table[1, m])
+            moved = _standard(z, table[2, m], table[3, m])
+            if old == new:  # one logarithm, which keeps its digits for a tiny shift
+                gain = abs(z * z - moved * moved) / (old + min(z * z, moved * moved))
+                llr = (old + 1) * math.copysign(math.log1p(gain), abs(z) - abs(moved))
+            else:
+                llr = (old + 1) * math.log1p(z * z / old) - (new + 1) * math.log1p(moved * moved / new)
+            out[row, m] = _finished(llr / 2 + table[6, m], abs(x) < np.inf)
+
+
+@compiled
 def _fits_gamma(reading: float, z: float, least_shape: float) -> bool:
     return (abs(reading) < np.inf) & ((z > 0) | ((z == 0) & (least_shape <= 1)))
 
