@@ -40,7 +40,7 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Run a simulated network to its first alarm. Ctrl-C gives the result so far."""
-    from testbed.runtime.ray.actors import tune_memory
+    from testbed.runtime.allocator import tune_memory
 
     tune_memory()
     from testbed.api.run import run
