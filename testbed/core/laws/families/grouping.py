@@ -6,7 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from testbed.core.arrays import Floats, Ints, distinct, rounded
-from testbed.core.laws.families.continuous import GammaPair, LaplacePair, LognormalPair, ManyLognormalPairs, NormalPair
+from testbed.core.laws.families.continuous import (
+    GammaPair,
+    LaplacePair,
+    LognormalPair,
+    ManyLognormalPairs,
+    NormalPair,
+)
 from testbed.core.laws.families.counts import BinomialPair, PoissonPair
 from testbed.core.laws.families.listed import ListedPair
 from testbed.core.laws.families.pair import Pair
