@@ -17,8 +17,10 @@ from testbed.runtime.driver import drive
 from testbed.runtime.options import RunOptions, Runtime
 from testbed.scenario.build import build_network
 from testbed.scenario.model import Scenario, ScenarioLike, as_scenario
-from testbed.tables.options import ReadOptions
+from testbed.scenario.recording import stored_options
+from testbed.tables.options import ReadOptions, with_period
 from testbed.tables.reader import Recording, open_recording
+from testbed.tables.source import Data
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,9 +37,10 @@ class ReplayResult(RunResult):
 
 def replay(
     scenario: ScenarioLike,
-    data: str | os.PathLike[str],
+    data: Data,
     *,
     labels: str | None = None,
+    period: str | None = None,
     reading: ReadOptions | None = None,
     seed: int | None = None,
     runtime: Runtime = "ray",
@@ -54,10 +57,12 @@ def replay(
 
     Args:
         scenario: A `Scenario`, the path of a scenario file, or the name of a bundled example.
-        data: The recording's path.
+        data: The recording's path, a 2-D array, or a pandas, Polars or Arrow table. An array's columns
+            are the scenario's sensors, in order.
         labels: A column that marks the rows of a change. The alarms are scored against it, and so are those
             of the same detector on every reading.
-        reading: How to read the file, where that cannot be worked out.
+        period: Such as "10s": a slot is that much time, not a row. By default, the scenario's.
+        reading: How to read the file, where neither it nor the scenario tells.
         seed: Replaces the scenario's seed.
         runtime: "ray", or "local" for this process. The result is the same.
         actors: Among how many Ray actors the sensors are split.
@@ -80,7 +85,8 @@ def replay(
     loaded = as_scenario(scenario, seed)
     # [change] tells a simulation when to change. It says nothing about a recording.
     network = replace(build_network(loaded), change_slot=None)
-    with open_recording(data, reading, whole=True) as recording:
+    reading, stored = with_period(reading, period), stored_options(loaded.recording)
+    with open_recording(data, reading, stored=stored, sensors=list(network.roster), whole=True) as recording:
         playback, keeper = Playback(recording, network.roster, labels), TraceKeeper(keeps_rows=trace)
 
         def watch(leg: Trace) -> None:

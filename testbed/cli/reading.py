@@ -31,6 +31,9 @@ def _read_options(
     period: Annotated[
         str | None, _option(metavar="TIME", text="A slot is this much time, such as 10s, and not a row.")
     ] = None,
+    offset: Annotated[
+        str | None, _option(metavar="TIME", text="How long after each whole period a slot starts.")
+    ] = None,
     separator: Annotated[str | None, _option(metavar="CHAR", text="A character, or tab or space.")] = None,
     decimal: Annotated[str | None, _option(metavar="point|comma", text="The decimal mark.")] = None,
     encoding: Annotated[str | None, _option(metavar="NAME", text="Such as cp1251 or shift_jis.")] = None,
@@ -69,6 +72,7 @@ def _read_options(
         id_column=id_column[0] if id_column and len(id_column) == 1 else id_column,
         time_format=time_format,
         period=period,
+        offset=offset,
         sheet=sheet,
         dates=dates,
         missing=tuple(missing or ()),

@@ -1,6 +1,5 @@
 """The [recording] table: what `fit` decided about a file, which holds for `replay` and `feed` too."""
 
-from dataclasses import fields
 from typing import Self
 
 from pydantic import model_validator
@@ -31,12 +30,7 @@ class RecordingTable(Table):
     @classmethod
     def of(cls, options: ReadOptions) -> Self | None:
         """The table that says what these options say, or None if they say nothing."""
-        said = {
-            field.name: value
-            for field in fields(options)
-            if (value := getattr(options, field.name)) != field.default
-        }
-        return cls(**said) if said else None
+        return cls(**said) if (said := options.said()) else None
 
     @model_validator(mode="after")
     def _can_be_followed(self) -> Self:

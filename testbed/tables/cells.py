@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from enum import Enum, auto
 from math import nan
@@ -11,9 +12,13 @@ import numpy as np
 
 from testbed.core.arrays import Floats
 from testbed.tables.options import ReadOptions
-from testbed.tables.times import looks_like_time
+from testbed.tables.times import parts_of
 
 _NO_READING = frozenset(["", "na", "n/a", "nan", "-nan", "null", "none", "<na>", "nat", "missing", "#n/a"])
+ABSENCES = frozenset(
+    ["unavailable", "unknown", "undefined", "offline", "no data", "nodata", "invalid", "nil"]
+)
+"""Words that mean no reading, and are worth a remark."""
 # These stand for a missing reading among data, but for "no unit" under a header.
 _PLACEHOLDERS = frozenset(["-", "--", "---", "–", "—", "?", "."])
 SPREADSHEET_ERROR = re.compile(r"#(?:DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|N/A)")
@@ -24,20 +29,29 @@ _SPELLINGS = {
     ",": re.compile(rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[. ']\d{{3}})+)(?:,\d+)?|,\d+){_EXPONENT}"),
 }
 _TO_PLAIN = {".": str.maketrans("dD", "ee", ", '"), ",": str.maketrans(",dD", ".ee", ". '")}
+_QUANTITY = re.compile(
+    r"([-+−]?\d[\d.,']*(?:[eE][+-]?\d+)?)\s?"
+    r"((?:deg |° )?(?:[^\W\d_]|[%‰°℃℉*])(?:[^\W\d_]|[/°·^%]|[23]\b|3/){0,11})"
+)
+_SCALED = re.compile(r"(?:[pnµμumcdhkMG]|[KMG]i?)?(.+)")
+MOST_UNITS = 8
+NOT_A_NUMBER = "is not a number. Correct it, or give it to --missing if it means no reading"
 
 
 class Kind(Enum):
     EMPTY = auto()
     NUMBER = auto()
+    QUANTITY = auto()
+    """A number with a unit."""
     TIME = auto()
     WORD = auto()
 
 
-class BadCell(Exception):
-    """A cell that is no number. The table that holds it adds the line and the column."""
+NUMERIC = (Kind.NUMBER, Kind.QUANTITY)
 
-    def __init__(self, position: int, problem: str) -> None:
-        self.position, self.problem = position, problem
+
+class _BadCell(Exception):
+    pass
 
 
 class Cells:
@@ -47,44 +61,69 @@ class Cells:
         self._stated_mark = options.decimal_mark
         self._marks = {self._stated_mark} if self._stated_mark else set()
         self._no_reading = _NO_READING | {text.strip().casefold() for text in options.missing}
-        self._sentinels = [value for text in options.missing for value in _readings(text).values()]
+        of_one_column = {text.rpartition("=")[2].strip().casefold() for text in options.missing}
+        self._empty = self._no_reading | ABSENCES | {text for text in of_one_column if not values_of(text)}
+        self._units: dict[str, set[str]] = {}
+
+    @property
+    def takes_points(self) -> bool:
+        """Whether `float` reads this file's numbers rightly."""
+        return "," not in self._marks
 
     def kind(self, cell: str) -> Kind:
         cell = cell.strip()
-        if cell.casefold() in self._no_reading or SPREADSHEET_ERROR.fullmatch(cell):
+        if cell.casefold() in self._empty or SPREADSHEET_ERROR.fullmatch(cell):
             return Kind.EMPTY
         with suppress(ValueError):
             float(cell)
-            return Kind.NUMBER
-        if looks_like_time(cell):
+            return Kind.WORD if "_" in cell else Kind.NUMBER  # to Python, 801_00060 is a number
+        if parts_of(cell):
             return Kind.TIME
-        return Kind.NUMBER if _readings(cell) else Kind.WORD
+        if values_of(cell):
+            return Kind.NUMBER
+        return Kind.QUANTITY if (match := _QUANTITY.fullmatch(cell)) and values_of(match[1]) else Kind.WORD
 
-    def column_kind(self, cells: Iterable[str]) -> Kind:
+    def column_kind(self, cells: Sequence[str]) -> Kind:
         """A column holds values unless words outnumber them: one bad cell must not hide a sensor."""
-        kinds = [self.kind(cell) for cell in cells if cell.strip() not in _PLACEHOLDERS]
-        commonest = max((Kind.NUMBER, Kind.TIME, Kind.WORD), key=kinds.count)
-        return commonest if commonest in kinds else Kind.EMPTY
+        kinds = Counter(self.kind(cell) for cell in cells if cell.strip() not in _PLACEHOLDERS)
+        if kinds[Kind.QUANTITY] > kinds[Kind.NUMBER] / 10:
+            units = {match[2] for cell in cells if (match := _QUANTITY.fullmatch(cell.strip()))}
+            if len(units) <= min(MOST_UNITS, max(kinds[Kind.QUANTITY] / 2, 1)):
+                kinds[Kind.QUANTITY] += kinds.pop(Kind.NUMBER, 0)
+            else:
+                kinds[Kind.WORD] += kinds.pop(Kind.QUANTITY)
+        commonest = max((*NUMERIC, Kind.TIME, Kind.WORD), key=kinds.__getitem__)
+        return commonest if kinds[commonest] else Kind.EMPTY
 
-    def learn(self, cells: Iterable[str]) -> None:
+    def meet(self, name: str, kind: Kind, sample: Sequence[str]) -> None:
+        """Learn from a column's first cells. Only one that has units there may have them later."""
+        if kind is Kind.QUANTITY:
+            self._units[name] = set()
+            self._learn(match[1] for cell in sample if (match := _QUANTITY.fullmatch(cell)))
+        if kind in NUMERIC:
+            self._learn(sample)
+
+    def _learn(self, cells: Iterable[str]) -> None:
         if self._stated_mark:
             return
         for cell in cells:
             if ("," in cell and "," not in self._marks) or ("." in cell and "." not in self._marks):
-                marks = _readings(cell)
+                marks = values_of(cell)
                 if len(marks) == 1:
                     self._marks.update(marks)
 
-    def numbers(self, cells: list[str]) -> Floats:
-        """The cells' values, with NaN for a missing reading."""
-        values = self._plain_numbers(cells)
-        if values is None:
-            self.learn(cells)
-            values = np.array([self._number(cell, position) for position, cell in enumerate(cells)])
-        return self.without_sentinels(values)
-
-    def without_sentinels(self, values: Floats) -> Floats:
-        return np.where(np.isin(values, self._sentinels), nan, values) if self._sentinels else values
+    def numbers(self, cells: list[str], names: Sequence[str]) -> tuple[Floats, dict[int, str]]:
+        """The values of rows of these columns, and what is wrong with each cell that has none."""
+        problems: dict[int, str] = {}
+        if (values := self._plain_numbers(cells)) is None:
+            self._learn(cells)
+            values = np.full(len(cells), nan)
+            for position, cell in enumerate(cells):
+                try:
+                    values[position] = self._number(cell, names[position % len(names)])
+                except _BadCell as bad:
+                    problems[position] = str(bad)
+        return values, problems
 
     def _plain_numbers(self, cells: list[str]) -> Floats | None:
         """The quick way, which serves unless some cell needs a closer look."""
@@ -101,31 +140,48 @@ class Cells:
             )
         return None
 
-    def _number(self, cell: str, position: int) -> float:
+    def _number(self, cell: str, name: str) -> float:
         if "," not in self._marks or "." not in cell:
             with suppress(ValueError):
                 return float(cell)
         cell = cell.strip()
-        if cell in _PLACEHOLDERS or self.kind(cell) is Kind.EMPTY:
+        if cell in _PLACEHOLDERS or cell.casefold() in self._no_reading or SPREADSHEET_ERROR.fullmatch(cell):
             return nan
-        readings = _readings(cell)
-        if not readings:
-            raise BadCell(
-                position, "is not a number. Correct it, or give it to --missing if it means no reading"
-            )
+        if name in self._units and (match := _QUANTITY.fullmatch(cell)):
+            _check_unit(match[2], self._units[name])
+            return self._number(match[1], name)
+        if not (readings := values_of(cell)):
+            raise _BadCell(NOT_A_NUMBER)
         if self._stated_mark and self._stated_mark not in readings:
-            raise BadCell(position, f"does not have the decimal mark {self._stated_mark!r}. Check --decimal")
+            raise _BadCell(f"does not have the decimal mark {self._stated_mark!r}. Check --decimal")
         if len(set(readings.values())) == 1:
             return next(iter(readings.values()))
         if len(self._marks) != 1:
-            raise BadCell(
-                position,
-                f"could be {readings['.']:g} or {readings[',']:g}. Give --decimal point or --decimal comma",
+            raise _BadCell(
+                f"could be {readings['.']:g} or {readings[',']:g}. Give --decimal point or --decimal comma"
             )
         return readings[next(iter(self._marks))]
 
 
-def _readings(cell: str) -> dict[str, float]:
+def _check_unit(unit: str, seen: set[str]) -> None:
+    """A column may serve sensors of several kinds, but not give one quantity on two scales."""
+    if unit in seen:
+        return
+    for other in seen:
+        if _unscaled(unit) == _unscaled(other):
+            raise _BadCell(f"is in {unit}, but earlier cells are in {other}. Export the column in one unit")
+    if len(seen) >= 4 * MOST_UNITS:
+        raise _BadCell(NOT_A_NUMBER)
+    seen.add(unit)
+
+
+def _unscaled(unit: str) -> str:
+    if unit in ("°C", "°F", "C", "F"):
+        return "degrees"
+    return _SCALED.sub(r"\1", "s" if unit in ("min", "h") else unit)
+
+
+def values_of(cell: str) -> dict[str, float]:
     """A cell's value under each decimal mark that makes sense of it."""
     text = unicodedata.normalize("NFKC", cell).strip().replace("−", "-").replace("\u2019", "'")
     if text.startswith("(") and text.endswith(")"):

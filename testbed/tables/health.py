@@ -137,3 +137,23 @@ class SensorHealth:
             *self._blank.see(first_slot, absent, ~absent, None),
             *self._stuck.see(first_slot, same, ~absent & ~same, held[1:] if len(held) < 2 else held[:-1]),
         ]
+
+
+def about_angles(names: Sequence[str], readings: Floats) -> list[str]:
+    """A warning for each column that leaps from one end of a full turn to the other, as a bearing does."""
+    low, high = np.fmin.reduce(readings, axis=0), np.fmax.reduce(readings, axis=0)
+    warnings = []
+    for turn, spelt in ((360.0, "360"), (2 * np.pi, "2π")):
+        for start in (0.0, -turn / 2):
+            slack = turn / 25
+            fills = (start - 1e-3 <= low) & (low < start + slack)
+            fills &= (start + turn - slack < high) & (high <= start + turn + 1e-2)
+            for sensor in np.flatnonzero(fills).tolist():
+                column = readings[:, sensor]
+                steps = np.abs(np.diff(column[~np.isnan(column)])) / turn
+                if (steps > 0.75).sum() > (np.abs(steps - 0.5) < 0.2).sum() and len(set(steps)) > 4:
+                    warnings.append(
+                        f"{names[sensor]!r} wraps at {spelt}, like an angle, so its spread is overstated "
+                        "and a turn may go unseen. Record its sine and cosine, or move its zero."
+                    )
+    return warnings[:MOST_NAMED]

@@ -3,19 +3,37 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import pstdev
 from typing import NamedTuple
 
 from testbed.errors import RecordingError
-from testbed.tables.cells import Cells, Kind
-from testbed.tables.dialect import SPACES, find_separator, is_blank, is_comment, split, usual_width
+from testbed.tables.cells import NUMERIC, Cells, Kind
+from testbed.tables.dialect import (
+    LEADING_STAMP,
+    SPACES,
+    find_separator,
+    is_blank,
+    is_comment,
+    split,
+    stamp_as_cell,
+    stamps_stand_apart,
+    usual_width,
+)
 from testbed.tables.options import ReadOptions
 from testbed.tables.remarks import Remarks, quoted
-from testbed.tables.roles import is_time_name
 from testbed.tables.source import Line
 from testbed.tables.table import Column
+from testbed.tables.time_columns import is_time_name
 
-_VALUES = (Kind.NUMBER, Kind.TIME)
-_UNIT = re.compile(r"-|[\[(].*[\])]|.*[%°/].*|[mkµ]?(?:s|m|g|V|A|W|Pa|Hz|bar)|rpm|deg ?[CF]?|units?|TS|RN")
+_VALUES = (*NUMERIC, Kind.TIME)
+_UNIT_OR_TYPE = re.compile(
+    r"-|[\[(].*[\])]|.*[%°/].*|[mkµuhc]?(?:s|m|g|V|A|W|Wh|Pa|Hz|bar)|rpm|deg ?[CFT]?|units?|TS|RN|[CFK]"
+    r"|pp[mb]|yr|mo|dy|hr|mn|sec|ft|psi|dBm?|lux|Avg|Smp|Tot|\d+[sdn]"
+    r"|(?i:u?int(?:eger)?\d*|float\d*|double|long|real|numeric|number|str(?:ing)?|text|object|bool(?:ean)?"
+    r"|volts?|celsius|percent|seconds|datetime\d+.*)"
+)
+_REMARK_NAME = re.compile(r"(?:comment|note|remark|event|annotation|marker|message|flag)s?|", re.IGNORECASE)
+"""Last columns that a row leaves off when it has nothing to say."""
 _SPOILT_NUMBER = re.compile(r".*\s[+-]?\d[\d.,]*|[+-]?\d+[.,]\d+\s*\D+")
 """Such as `about 1.5` or `1.5 V`: more likely a bad reading than a name or a unit."""
 
@@ -28,6 +46,9 @@ class Layout:
     """The number of the line at which the data begin."""
     header: str | None
     """The header's line, to know it again where logs were joined."""
+    stamped: bool
+    """Whether each line's first cell is a stamp that has to be set apart."""
+    fewest_cells: int
 
 
 class _Row(NamedTuple):
@@ -42,7 +63,12 @@ def find_layout(
     content = [line.text for line in head if line.text.strip() and not is_comment(line.text)]
     if not content:
         raise RecordingError(f"{name} is empty. Give a file with one row of readings for each slot.")
-    separator = options.separator_character or _separator(content, cells)
+    separator = options.separator_character or find_separator(_late(content), cells)
+    if stamped := stamps_stand_apart(_late(content), separator, cells):
+        content = [line[match.end() :] if (match := LEADING_STAMP.match(line)) else line for line in content]
+    separator = options.separator_character or _separator(name, content, options, cells)
+    if stamped:
+        head = [Line(line.number, stamp_as_cell(line.text, separator, cells)) for line in head]
     rows = [
         _Row(
             line,
@@ -67,28 +93,69 @@ def find_layout(
     names = [" ".join(name.split()) for name in top.names(header)] if header else [""] * top.width
     if header and any(cells.kind(name) is Kind.NUMBER for name in names) and options.header is None:
         remarks.note(f"Line {header.line.number} was taken as the header. If it is data, give --no-header.")
-    samples = list(zip(*(row.cells for row in data if len(row.cells) == top.width), strict=True))
-    taken = set(names)
-    columns = [
-        Column(name or _by_position(at + 1, taken), bool(name), top.kinds[at], samples[at] if samples else ())
-        for at, name in enumerate(names)
-    ]
-    return Layout(separator, columns, data[0].line.number, header.line.text if header else None)
+    if stamped and not names[0] and "time" not in names:
+        names[0] = "time"
+    used = [at for at, kind in enumerate(top.kinds) if kind is not Kind.EMPTY or names[at]]
+    fewest = max((at for at in used if not names[at] or not _REMARK_NAME.fullmatch(names[at])), default=0) + 1
+    if header:
+        names += filter(None, header.cells[len(names) :] if top.leaves_off_remarks(header) else ())
+    whole = [row.cells + [""] * len(names) for row in data if fewest <= len(row.cells) <= len(names) + 1]
+    taken, kinds = set(names), top.kinds + [Kind.WORD] * len(names)
+    columns = []
+    for at, title in enumerate(names):
+        sample = [row[at] for row in whole]
+        kind = cells.column_kind(sample) if kinds[at] is Kind.EMPTY else kinds[at]
+        columns.append(Column(title or _by_position(at + 1, taken), bool(title), kind, sample))
+    return Layout(
+        separator, columns, data[0].line.number, header.line.text if header else None, stamped, fewest
+    )
 
 
 def _by_position(position: int, taken: set[str]) -> str:
     return f"column {position}" if str(position) in taken else str(position)
 
 
-def _separator(content: Sequence[str], cells: Cells) -> str:
+def _late(content: Sequence[str]) -> Sequence[str]:
+    """A few lines that are past any preamble, and short of any footer."""
     numeric = [line for line in content if re.search(r"\d", line)] or content
-    late = numeric[(len(numeric) - 1) // 2 :][-8:]
+    return (
+        numeric[(len(numeric) - 1) // 2 :][:8]
+        if len(numeric) > 40
+        else numeric[(len(numeric) - 1) // 2 :][-8:]
+    )
+
+
+def _has_decimal_commas(name: str, title: str, lines: Sequence[str], options: ReadOptions) -> bool:
+    """Whether lines such as `353,61` under one name are a column of fractions, or two under a banner."""
+    wholes, fractions = zip(*(line.strip().partition(",")[::2] for line in lines), strict=True)
+    if options.decimal_mark == "," or any(re.fullmatch(r"|0\d+", digits) for digits in fractions):
+        return True
+    if len(lines) >= 20 and len(set(wholes)) > 3:
+        # True fractions are spread from 0 to 1, and drop their last zeros in every row or in none.
+        ragged = len(set(map(len, fractions))) > 1 and any(re.search(r"\d0$", digits) for digits in fractions)
+        if ragged or pstdev(float("." + digits) for digits in fractions) < 0.15:
+            return False
+    if not re.fullmatch(r"[^(\[/]*(?:\w \w+ \w[^(\[/]*|[.!:])", title.strip()):
+        return True
+    if options.decimal_mark:
+        return all(len(digits) == 3 for digits in fractions)
+    raise RecordingError(
+        f"{name}: {quoted(lines[0])} could be one reading or two. Give --decimal comma or --separator comma."
+    )
+
+
+def _separator(name: str, content: Sequence[str], options: ReadOptions, cells: Cells) -> str:
+    late = _late(content)
     one_name = "," not in content[0] and len(content) > 1
     if one_name and all(re.fullmatch(r"\s*[+-]?\d+(,\d+)?\s*", line) for line in content[1:]):
-        return ";"  # a single column with decimal commas
+        return ";" if _has_decimal_commas(name, content[0], content[1:], options) else ","
     separator = find_separator(late, cells)
-    # A single column's name may have spaces in it.
-    return ";" if separator == SPACES and all(len(split(line, SPACES)) == 1 for line in late) else separator
+    # A single column's name may have spaces in it, and so may its readings before their unit.
+    single = (
+        all(len(split(line, SPACES)) == 1 or cells.kind(line) is Kind.QUANTITY for line in late)
+        and len({line.split()[-1] for line in late if len(line.split()) > 1}) <= 1
+    )
+    return ";" if separator == SPACES and single else separator
 
 
 class _Top:
@@ -109,6 +176,8 @@ class _Top:
         late = [row for row in late if len(row) == self.width]
         self.kinds = [cells.column_kind(column) for column in zip(*late, strict=True)]
         self._last = late[-1]
+        numbers = [int(row[0]) for row in late if row[0].isdecimal() and len(row[0]) < 16]
+        self._is_numbered = len(numbers) == len(late) and numbers == sorted(set(numbers))
 
     def no_readings(self) -> RecordingError:
         return RecordingError(
@@ -140,7 +209,7 @@ class _Top:
         """The rows from the first that is neither a title nor a row of units."""
         rows = [row for row in self._plain if header is None or row.line.number > header.line.number]
         for position, row in enumerate(rows):
-            words = [cell for cell in row.cells if self._cells.kind(cell) is Kind.WORD]
+            words = [cell for at, cell in enumerate(row.cells) if self._kind(cell, at) is Kind.WORD]
             has_words = bool(words) and not (header and any(map(_SPOILT_NUMBER.fullmatch, words)))
             titled = header is None and position > 0 and not any(row.cells)
             if (self._values(row) and (header or len(row.cells) == self.width)) or not (has_words or titled):
@@ -154,15 +223,24 @@ class _Top:
             and len(spaced := re.split(r"\s{2,}|\t", header.line.text.strip("# "))) > 1
         ):
             names = spaced if len(spaced) == self.width else names
+        numbered = self._is_numbered and (len(names) > 1 or header.line.text.startswith('"'))
         if (
             len(names) == self.width - 1
-            and self.kinds[0] in (Kind.TIME, Kind.WORD)
+            and (self.kinds[0] in (Kind.TIME, Kind.WORD) or numbered)
             and self.kinds[-1] is not Kind.EMPTY
         ):
             return ["", *names]  # R's row names, or a date and a time under one name
         if len(names) < self.width and set(self.kinds[len(names) :]) == {Kind.EMPTY}:
             return names + [""] * (self.width - len(names))
-        return names if any(names[self.width :]) else names[: self.width]
+        return names[: self.width] if self.leaves_off_remarks(header) else names
+
+    def leaves_off_remarks(self, header: _Row) -> bool:
+        return all(map(_REMARK_NAME.fullmatch, header.cells[self.width :]))
+
+    def _kind(self, cell: str, at: int) -> Kind:
+        """`10 m` or `14n` is a reading only in a column of such."""
+        kind = self._cells.kind(cell)
+        return Kind.WORD if kind is Kind.QUANTITY and self.kinds[at : at + 1] != [kind] else kind
 
     def _check_width(self, header: _Row) -> _Row:
         if len(self.names(header)) != self.width:
@@ -174,8 +252,8 @@ class _Top:
         return header
 
     def _kinds_in_value_columns(self, row: _Row) -> list[Kind]:
-        pairs = zip(row.cells, self.kinds, strict=False)
-        return [self._cells.kind(cell) for cell, kind in pairs if kind in _VALUES]
+        pairs = enumerate(zip(row.cells, self.kinds, strict=False))
+        return [self._kind(cell, at) for at, (cell, kind) in pairs if kind in _VALUES]
 
     def _values(self, row: _Row) -> int:
         return sum(kind in _VALUES for kind in self._kinds_in_value_columns(row))
@@ -190,7 +268,7 @@ class _Top:
             return False
         used = sum(kind is not Kind.EMPTY for kind in self.kinds)
         is_title = used > 2 and not any(names[1:])
-        return not is_title and any(self._cells.kind(name) is Kind.WORD for name in names)
+        return not is_title and any(self._kind(name, at) is Kind.WORD for at, name in enumerate(names))
 
     def _has_numbered_names(self, row: _Row) -> bool:
         """Whether this is a header such as `time,101,102` or `a,b,3`."""
@@ -218,7 +296,7 @@ class _Top:
 
         def merit(row: _Row) -> tuple[bool, int, bool, bool, int]:
             names = set(filter(None, self.names(row)))
-            units = sum(bool(_UNIT.fullmatch(name)) for name in names)
+            units = sum(bool(_UNIT_OR_TYPE.fullmatch(name)) for name in names)
             is_units = row is not candidates[0] and units >= len(names) / 2
             is_spoilt = any(map(_SPOILT_NUMBER.fullmatch, names))
             return not is_units, len(names), not is_spoilt, not is_comment(row.line.text), row.line.number

@@ -2,7 +2,8 @@
 
 import codecs
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 from testbed.errors import RecordingError, suggest
 from testbed.tables.slots import Grid, parse_duration, spell_duration
@@ -25,7 +26,7 @@ class ReadOptions:
     header: bool | None = None
     skip_lines: int = 0
     time_column: str | None = None
-    """The column that holds each row's time, or `none`."""
+    """The column that holds each row's time, several with commas between, or `none`."""
     id_column: str | Sequence[str] | None = None
     """In a file with a row per sensor and time, the column or columns that name the sensor; or `none`."""
     dates: str | None = None
@@ -65,6 +66,31 @@ class ReadOptions:
             if (given := getattr(self, key)) is not None:
                 seconds = parse_duration(given, f"--{key}", zero=key == "offset")
                 object.__setattr__(self, key, given if isinstance(given, str) else spell_duration(seconds))
+
+    def over(self, stored: "ReadOptions") -> "ReadOptions":
+        """These options, and a scenario's where these are silent. Its edges hold only for its period."""
+        merged: dict[str, Any] = (
+            stored.said() | self.said() | {"missing": tuple(dict.fromkeys([*stored.missing, *self.missing]))}
+        )
+        if self.grid and stored.grid and self.grid.period != stored.grid.period:
+            merged["offset"] = self.offset
+        return ReadOptions(**merged)
+
+    def for_any_form(self) -> "ReadOptions":
+        """The options that are about the sensors, and not about how one file is laid out."""
+        return ReadOptions(missing=self.missing, period=self.period, offset=self.offset, dates=self.dates)
+
+    def said(self) -> dict[str, Any]:
+        """The options that are not at their defaults."""
+        values = ((field, getattr(self, field.name)) for field in fields(self))
+        return {field.name: value for field, value in values if value != field.default}
+
+    @property
+    def id_columns(self) -> Sequence[str] | None:
+        """None where they are to be found."""
+        if isinstance(self.id_column, str):
+            return () if self.id_column == NO_COLUMN else (self.id_column,)
+        return self.id_column
 
     @property
     def grid(self) -> Grid | None:

@@ -2,9 +2,16 @@
 
 from dataclasses import dataclass, field
 
+from testbed.errors import RecordingError
+
 
 @dataclass
 class Remarks:
+    tolerant: bool = False
+    """Whether a garbled row is counted and skipped, as a live feed needs, or is an error."""
+    skipped: int = 0
+    doubts: list[str] = field(default_factory=list)
+    """Warnings about the layout."""
     notes: list[str] = field(default_factory=list)
     """Decisions about the layout."""
     _oddities: dict[str, tuple[int, str]] = field(default_factory=dict)
@@ -19,13 +26,20 @@ class Remarks:
             before, first = self._oddities.get(oddity, (0, first))
             self._oddities[oddity] = (before + times, first)
 
+    def garbled(self, where: str, error: str) -> None:
+        if not self.tolerant:
+            raise RecordingError(error)
+        self.skipped += 1
+        self.count("Garbled rows, skipped", 1, where)
+
     def start_pass(self) -> None:
         """Forget the counts, so that a file read twice is not blamed twice."""
         self._oddities.clear()
+        self.skipped = 0
 
     @property
     def warnings(self) -> list[str]:
-        return [
+        return self.doubts + [
             f"{oddity}: {times:,}, {'at' if times == 1 else 'the first at'} {first}."
             for oddity, (times, first) in self._oddities.items()
         ]

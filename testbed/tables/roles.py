@@ -1,41 +1,84 @@
-"""Which columns hold the time, the sensor's id and labels, rather than readings."""
+"""What each column is for: the time, the sensor's id, labels, text or readings. All forms are judged here."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
-from itertools import pairwise
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
-import numpy as np
-
-from testbed.tables.cells import Kind
-from testbed.tables.options import NO_COLUMN, ReadOptions
+from testbed.errors import RecordingError
+from testbed.tables.cells import NUMERIC, Cells, Kind
+from testbed.tables.clock import Clock
+from testbed.tables.keys import find_key, holds_categories, holds_ids, id_key, plainly_ids
+from testbed.tables.options import ReadOptions
+from testbed.tables.remarks import Remarks, quoted
 from testbed.tables.table import Column, Names, Table, name_key
-from testbed.tables.times import instants
+from testbed.tables.time_columns import tells_time, time_parts
 
-_UNIT = r"(?:[\[(]?(?:[mnu]?s|secs?|seconds|min|minutes|h|hours|utc)[\])]?)?"
-_TIME_NAME = re.compile(rf"(?:(?:date|unix|epoch|elapsed)?time(?:stamp)?|date|epoch|zeit){_UNIT}")
-# These could also name a reading (T, a temperature), so the column must tick like a clock as well.
-_COUNTER_NAME = re.compile(
-    rf"(?:t|ts|k|n|i|id|idx|index|row|slot|step|tick|seq|sequence|sample|reading|cycle|frame|day|elapsed|unnamed:0)?{_UNIT}"
-)
-_ID_NAME = re.compile(
-    r"(?:sensor|mote|node|device|station|channel|tag|probe|meter|variable|metric|signal)(?:id|name|no)?|id|name"
-)
+LOOK_AHEAD_ROWS = 100_000
+_CELLS_TO_JUDGE = 50
+
 _LABEL_NAME = re.compile(
     r"(?:is|has)?(?:labels?|anomaly|anomalous|changepoint|change|changed|fault|faulty|faultnumber|attack|outlier"
     r"|class|target|event|(?:ground)?truth)(?:label|flag)?"
 )
 _QUIET_LABELS = frozenset(["", "false", "f", "no", "n", "normal", "ok", "none", "nan", "na", "n/a", "quiet"])
+_NUMBER_IN_TEXT = re.compile(r"(?<![\w.:/-])[-+]?\d+[.,]\d+(?![.\d])|^[<>~≈]?\s*[-+]?\d+(?:\s|$)")
 
 
-def is_time_name(name: str) -> bool:
-    key = name_key(name)
-    return bool(key and (_TIME_NAME.fullmatch(key) or _COUNTER_NAME.fullmatch(key)))
+@dataclass(frozen=True)
+class Roles:
+    clock: Clock | None
+    key: list[int]
+    """The columns that name a row's sensor. There are none if a row is a whole slot."""
+    measured: list[int]
+    others: dict[int, str]
+    """What each column holds that holds no readings."""
 
 
-def is_label(column: Column) -> bool:
-    """By its name, unless it holds fractions: a `target` or a `change` may well be measured."""
-    return _LABEL_NAME.fullmatch(name_key(column.name)) is not None and _holds_categories(column)
+def find_roles(
+    name: str, table: Table, options: ReadOptions, sensors: Sequence[str], remarks: Remarks, *, live: bool
+) -> Roles:
+    """`sensors` are those that will be asked for, if that is known."""
+    names = Names(name, [column.name for column in table.columns])
+    parts = time_parts(table.columns, names, options)
+    clock = Clock(name, table, parts, options, live=live) if parts else None
+    others = dict.fromkeys(parts.values(), "time")
+    for at, column in enumerate(table.columns):
+        if at not in others and tells_time(table.columns, at):
+            others[at] = "time"
+        elif at not in others and _is_label(column):
+            others[at] = "labels"
+    if options.id_columns is not None:
+        key = [names.find(str(column), "--id-column") for column in options.id_columns]
+    elif live and sensors and any(sensor in names for sensor in sensors):
+        key = []
+    elif live and (named := _naming(table.columns, sensors)):
+        key = named
+    elif clock:
+        # An id such as `id` or `n` can pass for a counter, where sensors are numbered in turn.
+        spare = [
+            at for at, role in others.items() if role == "time" and table.columns[at].kind is Kind.NUMBER
+        ]
+        free = [at for at in range(len(table.columns)) if at not in others]
+        free += [at for at in spare if at not in clock.columns and name_key(table.columns[at].name) == "id"]
+        key = find_key(table, clock, free, remarks, live=live)
+    else:
+        key = plainly_ids(table.columns)
+    if key and (clock is None or set(key) & set(clock.columns)):
+        raise RecordingError(
+            f"{name}: column {table.columns[key[0]].name!r} names each row's sensor, but none gives its "
+            "time. Give --time-column; or, if a row is a whole slot, --id-column none."
+        )
+    others |= dict.fromkeys(key, "sensor ids")
+    rest = {at: column for at, column in enumerate(table.columns) if at not in others}
+    if not live:
+        rest |= _looked_ahead(table, rest, Cells(options), with_words=not sensors)
+    for at, column in rest.items():
+        if role := _role(column):
+            others[at] = role
+            if not sensors:
+                _doubt(column, role, remarks)
+    return Roles(clock, key, [at for at in rest if at not in others], dict(sorted(others.items())))
 
 
 def marks_change(label: str) -> bool:
@@ -45,115 +88,61 @@ def marks_change(label: str) -> bool:
         return label.casefold() not in _QUIET_LABELS
 
 
-def sensor_id(cell: str) -> str:
-    """Spreadsheets and pandas turn mote 1 into 1.0."""
-    return cell[:-2] if cell.endswith((".0", ",0")) and cell[:-2].isdigit() else cell
+def _naming(columns: Sequence[Column], sensors: Sequence[str]) -> list[int]:
+    """The column whose first cell is the id of one of these sensors. A pipe's first row shows no more."""
+    ids = {id_key(sensor.rpartition("/")[0]) for sensor in sensors if "/" in sensor}
+    return [at for at, column in enumerate(columns) if ids & set(map(id_key, column.sample[:1]))][:1]
 
 
-def id_key(cell: str) -> str:
-    """What the spellings of one id have in common."""
-    return " ".join(unicodedata.normalize("NFKC", sensor_id(cell)).casefold().split()).rstrip(".")
+def _is_label(column: Column) -> bool:
+    """By its name, unless it holds fractions: a `target` or a `change` may well be measured."""
+    return _LABEL_NAME.fullmatch(name_key(column.name)) is not None and holds_categories(column)
 
 
-def joined_times(texts: Sequence[list[str]]) -> list[str]:
-    """Each row's time, from one column or from a date column and a clock column."""
-    return texts[0] if len(texts) == 1 else [" ".join(parts).strip() for parts in zip(*texts, strict=True)]
+def _role(column: Column) -> str | None:
+    if column.kind is Kind.EMPTY:
+        return None if column.named else "empty"
+    if column.kind in NUMERIC:
+        return "ids" if holds_ids(column) else None
+    return "text"
 
 
-def time_columns(columns: Sequence[Column], names: Names, options: ReadOptions) -> list[int]:
-    if options.time_column is not None:
-        return [] if options.time_column == NO_COLUMN else [names.find(options.time_column, "--time-column")]
-    stamped = [at for at, column in enumerate(columns) if column.kind is Kind.TIME]
-    dates = [at for at in stamped if not any(":" in cell for cell in columns[at].sample)]
-    clocks = [at for at in stamped if any(re.match(r"\d+:", cell) for cell in columns[at].sample)]
-    if dates and clocks:
-        return [dates[0], clocks[0]]
-    named = [at for at, column in enumerate(columns) if _TIME_NAME.fullmatch(name_key(column.name))]
-    return (stamped or named or [at for at in range(len(columns)) if is_counter(columns, at)])[:1]
+def _doubt(column: Column, role: str, remarks: Remarks) -> None:
+    """No column of numbers is left out in silence."""
+    if role == "ids":
+        remarks.doubts.append(
+            f"Column {column.name!r} was taken for ids and left out. If it names each row's sensor, give "
+            "--id-column; if it holds readings, --column."
+        )
+    elif numbers := [cell for cell in column.sample if _NUMBER_IN_TEXT.search(cell[:200])]:
+        word = next((cell for cell in column.sample if cell and cell not in numbers), None)
+        cure = f"If {quoted(word)} means no reading, give it to --missing" if word else "Check --separator"
+        remarks.doubts.append(
+            f"Column {column.name!r} was left out as text, but holds numbers such as {quoted(numbers[0])}. "
+            f"{cure}, or export bare numbers."
+        )
 
 
-def is_counter(columns: Sequence[Column], at: int) -> bool:
-    """Whether a column is a row number or a time, by its name and its even steps."""
-    column = columns[at]
-    is_index = at == 0 and not column.named and columns[-1].named
-    if column.kind is not Kind.NUMBER or not (is_index or (column.named and is_time_name(column.name))):
-        return False
-    if _TIME_NAME.fullmatch(name_key(column.name)):
-        return True
-    values = instants(column.sample, day_first=True)
-    values = values[np.isfinite(values)]
-    steps = np.diff(values)
-    rises = steps[steps != 0]
-    if not len(rises):  # one row so far, or one time
-        return at == 0 and len(values) > 0 and values[0] in (0, 1) and name_key(column.name) != "id"
-    usual = np.median(rises)
-    return bool(usual > 0 and np.mean(np.abs(rises - usual) < 0.2 * usual) >= 0.7)
+def _looked_ahead(
+    table: Table, columns: dict[int, Column], cells: Cells, *, with_words: bool
+) -> dict[int, Column]:
+    """Columns that start empty, as their later cells show them; and text with the numbers that come later."""
+    kinds = (Kind.EMPTY, Kind.WORD) if with_words else (Kind.EMPTY,)
+    later: dict[int, list[str]] = {at: [] for at, column in columns.items() if column.kind in kinds}
+    rows = 0
+    with suppress(RecordingError):  # a bad row is reported when its turn comes
+        for block in table.blocks([], list(later)) if later else ():
+            for (at, found), texts in zip(later.items(), block.texts, strict=True):
+                if len(found) < _CELLS_TO_JUDGE and columns[at].kind is Kind.WORD:
+                    found += [cell for cell in dict.fromkeys(texts) if _NUMBER_IN_TEXT.fullmatch(cell[:200])]
+                elif len(found) < _CELLS_TO_JUDGE:
+                    found += [cell for cell in dict.fromkeys(texts) if cells.kind(cell) is not Kind.EMPTY]
+            rows += len(block.numbers)
+            if rows >= LOOK_AHEAD_ROWS or min(map(len, later.values())) >= _CELLS_TO_JUDGE:
+                break
 
+    def judged(column: Column, found: list[str]) -> Column:
+        kind = cells.column_kind(found) if column.kind is Kind.EMPTY else column.kind
+        return replace(column, kind=kind, sample=[*column.sample, *found])
 
-def id_column(
-    table: Table, names: Names, times: list[int], options: ReadOptions, *, live: bool
-) -> int | None:
-    """The column that names each row's sensor, if the file has a row per sensor and time."""
-    if options.id_column is not None:
-        return None if options.id_column == NO_COLUMN else names.find(str(options.id_column), "--id-column")
-    columns = table.columns
-    if not times:
-        return next((at for at, column in enumerate(columns) if _is_plainly_ids(column)), None)
-    measured = {at for at, column in enumerate(columns) if column.kind is Kind.NUMBER} - set(times)
-    candidates = [
-        at
-        for at, column in enumerate(columns)
-        if at not in times and measured - {at} and _could_be_id(column)
-    ]
-    candidates.sort(key=lambda at: not _ID_NAME.fullmatch(name_key(columns[at].name)))
-    return next((at for at in candidates[:3] if _tells_sensors_apart(table, at, times, live=live)), None)
-
-
-def _holds_categories(column: Column) -> bool:
-    whole = all(sensor_id(cell).lstrip("-").isdigit() for cell in column.sample if cell[-1:].isdigit())
-    return column.kind is Kind.WORD or whole
-
-
-def _could_be_id(column: Column) -> bool:
-    if column.kind is Kind.WORD:
-        return not is_label(column)
-    key = name_key(column.name)
-    named = _ID_NAME.fullmatch(key) or re.search(r"(?:[\W_][iI]|[a-z]I)[dD]$", column.name)
-    return column.kind is Kind.NUMBER and bool(named) and _holds_categories(column)
-
-
-def _is_plainly_ids(column: Column) -> bool:
-    """Enough to stop a file without times from being read as one sensor's, with several mixed in."""
-    key = name_key(column.name)
-    named = _ID_NAME.fullmatch(key) and (column.kind is Kind.WORD or key.endswith("id"))
-    return bool(named) and 2 <= len(set(filter(None, column.sample))) <= len(column.sample) / 2
-
-
-def _tells_sensors_apart(table: Table, at: int, times: list[int], *, live: bool) -> bool:
-    column = table.columns[at]
-    stamps = joined_times([list(table.columns[time].sample) for time in times])
-    rows = [(stamp, cell) for stamp, cell in zip(stamps, column.sample, strict=True) if stamp and cell]
-    ids = [cell for _, cell in rows]
-    named = _ID_NAME.fullmatch(name_key(column.name)) is not None
-    if len(set(ids)) <= 1:
-        return named if live else _restarts_time(table, at, times, named=named)
-    if len({stamp for stamp, _ in rows}) <= 0.75 * len(rows):
-        # Times repeat. An id tells the rows of one time apart; so would a serial number, but it never recurs.
-        return len(set(rows)) >= 0.9 * len(rows) and (named or len(set(ids)) < len(ids))
-    # Each sensor keeps its own clock, or the file is sorted by sensor.
-    in_runs = sum(before != after for before, after in pairwise(ids)) == len(set(ids)) - 1
-    return named and len(set(ids)) <= len(ids) / 2 and (column.kind is Kind.WORD or in_runs)
-
-
-def _restarts_time(table: Table, at: int, times: list[int], *, named: bool) -> bool:
-    """For a column that is constant so far: does the clock start again where it first changes?"""
-    first_id = last_time = ""
-    for block in table.blocks([], [at, *times]):
-        for cell, stamp in zip(block.texts[0], joined_times(block.texts[1:]), strict=True):
-            if not cell or not stamp:
-                continue
-            if first_id and cell != first_id:
-                before, after = instants([last_time, stamp], day_first=True)
-                return named or bool(after < before)
-            first_id, last_time = cell, stamp
-    return False
+    return {at: judged(columns[at], found[:_CELLS_TO_JUDGE]) for at, found in later.items()}

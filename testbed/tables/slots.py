@@ -60,7 +60,7 @@ def spell_duration(seconds: float) -> str:
 
 
 def _microseconds(seconds: ArrayLike) -> Ints:
-    return np.floor(np.asarray(seconds, dtype=float) * 1e6 + 0.5).astype(np.int64)
+    return np.asarray(np.floor(np.asarray(seconds, dtype=float) * 1e6 + 0.5), np.int64)
 
 
 @dataclass(frozen=True)

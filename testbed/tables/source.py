@@ -11,7 +11,7 @@ import tempfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias, cast
@@ -24,7 +24,6 @@ Data: TypeAlias = str | os.PathLike[str] | Any
 
 READ_BYTES = 1 << 19
 LONGEST_LINE = 1 << 26
-MOST_LINES_IN_A_CELL = 100
 
 # UTF-32 goes first, because its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -33,13 +32,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_OTHER_FORMATS = {
-    b"PK\x03\x04": "a spreadsheet or a zip archive. Save the sheet as CSV, or unpack the archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
-    b"PAR1": "Parquet, which cannot be read as it arrives. Give the file by name",
-}
+_OTHER_FORMATS = {b"PK\x03\x04": "a workbook", b"\xd0\xcf\x11\xe0": "a workbook", b"PAR1": "Parquet"}
 _UNDECODED = re.compile("[\udc80-\udcff]")
-_OPEN_QUOTE = re.compile(r'(?:^|[,;|\t ])"(?:[^"]|"")*+\Z')
 
 
 class Line(NamedTuple):
@@ -52,14 +46,19 @@ class Lines(NamedTuple):
 
     numbers: list[int]
     texts: list[str]
+    unended: bool = False
+    """Whether the file stops in the last of them, with no line end."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Source:
     name: str
     stream: io.BufferedIOBase
     live: bool
-    """Whether this is a pipe: read once, and never further ahead than what has arrived."""
+    """Whether this is a pipe, which is never read further ahead than what has arrived."""
+    looking: bool = True
+    """While this holds, a pipe's bytes are kept, so that it too can be read again from its start."""
+    _kept: list[bytes] = field(default_factory=list)
 
     def starts_with(self, magic: bytes) -> bool:
         if self.live:
@@ -69,13 +68,22 @@ class Source:
 
     def pieces(self) -> Iterator[bytes]:
         try:
-            stream = gzip.GzipFile(fileobj=self.stream) if self.starts_with(b"\x1f\x8b") else self.stream
-            if not self.live:
-                self.stream.seek(0)
-            while piece := stream.read1(READ_BYTES) if self.live else stream.read(READ_BYTES):
-                yield piece
+            yield from self._arriving() if self.live else self._stored()
         except (OSError, EOFError, zlib.error) as error:
             raise RecordingError(f"{self.name} is damaged or cut short ({error}). Copy it again.") from error
+
+    def _stored(self) -> Iterator[bytes]:
+        stream = gzip.GzipFile(fileobj=self.stream) if self.starts_with(b"\x1f\x8b") else self.stream
+        self.stream.seek(0)
+        while piece := stream.read(READ_BYTES):
+            yield piece
+
+    def _arriving(self) -> Iterator[bytes]:
+        yield from tuple(self._kept)
+        while piece := self.stream.read1(READ_BYTES):
+            if self.looking:
+                self._kept.append(piece)
+            yield piece
 
 
 def open_source(path: str | os.PathLike[str], stack: ExitStack, *, whole: bool) -> Source:
@@ -99,26 +107,41 @@ def open_source(path: str | os.PathLike[str], stack: ExitStack, *, whole: bool) 
 
 def decode_text(data: bytes, name: str) -> str:
     """A small file's text, whatever its byte-order mark, encoding and line ends. Lines end in \\n."""
-    texts = _whole_lines(name, _decode(Source(name, io.BytesIO(data), live=False), None))
-    return "".join(_as_code_page(line) + "\n" for text in texts for line in text.split("\n"))
+    batches = read_lines(Source(name, io.BytesIO(data), live=False), None, Remarks())
+    return "".join(line + "\n" for lines in batches for line in lines.texts)
 
 
 def read_lines(source: Source, encoding: str | None, remarks: Remarks) -> Iterator[Lines]:
-    """Whole lines as they become available. A quoted cell that spans lines is joined into one."""
-    first = 1
-    unclosed: list[Line] = []
-    for text in _whole_lines(source.name, _decode(source, encoding)):
-        texts = text.split("\n")
-        if not text.isascii() and _UNDECODED.search(text):
-            texts = [_as_code_page(line) for line in texts]
-            remarks.note(
-                "The file is not UTF-8, so it was read as cp1252. If names look wrong, give --encoding."
+    """Whole lines as they become available, whatever ended them in the file."""
+    first, rest, after_return = 1, "", False
+    for text in read_text(source, encoding, remarks):
+        fresh = text.removeprefix("\n") if after_return else text
+        after_return = text.endswith("\r")
+        whole, ended, tail = fresh.replace("\r\n", "\n").replace("\r", "\n").rpartition("\n")
+        if ended:
+            texts = _as_code_page(rest + whole, remarks)
+            yield Lines(list(range(first, first + len(texts))), texts)
+            first, rest = first + len(texts), ""
+        rest += tail
+        if len(rest) > LONGEST_LINE:
+            raise RecordingError(
+                f"{source.name} has a line of over {LONGEST_LINE:,} characters. Is it a table?"
             )
-        lines = Lines(list(range(first, first + len(texts))), texts)
-        first += len(texts)
-        yield _join_quoted(source.name, lines, unclosed) if unclosed or '"' in text else lines
-    if unclosed:
-        raise _unclosed_quote(source.name, unclosed[0])
+    if rest:
+        yield Lines([first], _as_code_page(rest, remarks), unended=True)
+
+
+def read_text(source: Source, encoding: str | None, remarks: Remarks) -> Iterator[str]:
+    """The text in pieces, without the zero bytes that a logger leaves at the end when its power fails."""
+    padding = 0
+    for piece in _decode(source, encoding):
+        text = piece.replace("\ufeff", "")
+        kept = text.replace("\0", "\ufffd") if remarks.tolerant else text.rstrip("\0")
+        if "\0" in kept or (padding and kept) or padding > LONGEST_LINE:
+            raise RecordingError(f"{source.name} holds zero bytes, so it is not text. Check the path.")
+        padding += len(text) - len(kept)
+        if kept:
+            yield kept
 
 
 def _decode(source: Source, encoding: str | None) -> Iterator[str]:
@@ -128,7 +151,10 @@ def _decode(source: Source, encoding: str | None) -> Iterator[str]:
         head += more
     for magic, what in _OTHER_FORMATS.items():
         if head.startswith(magic) and not head[:16].decode("latin-1").isprintable():
-            raise RecordingError(f"{source.name} is {what}.")
+            raise RecordingError(
+                f"{source.name} is {what}, which cannot be read as it arrives or gzipped. "
+                "Give the file itself, by name."
+            )
     codec = encoding or _marked_encoding(head)
     decoder = codecs.getincrementaldecoder(codec or "utf-8")("strict" if codec else "surrogateescape")
     try:
@@ -152,49 +178,15 @@ def _marked_encoding(head: bytes) -> str | None:
     return None
 
 
-def _whole_lines(name: str, texts: Iterator[str]) -> Iterator[str]:
-    """Runs of complete lines, joined by \\n whatever ended them in the file."""
-    rest, after_return = "", False
-    for text in filter(None, texts):
-        if "\0" in text:
-            raise RecordingError(f"{name} holds zero bytes, so it is not text. Check the path.")
-        fresh = text.removeprefix("\n") if after_return else text
-        after_return = text.endswith("\r")
-        fresh = fresh.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "")
-        whole, ended, tail = fresh.rpartition("\n")
-        if ended:
-            yield rest + whole
-            rest = ""
-        rest += tail
-        if len(rest) > LONGEST_LINE:
-            raise RecordingError(f"{name} has a line of over {LONGEST_LINE:,} characters. Is it a table?")
-    if rest:
-        yield rest
-
-
-def _as_code_page(line: str) -> str:
-    if not _UNDECODED.search(line):
-        return line
-    return line.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
-
-
-def _join_quoted(name: str, lines: Lines, unclosed: list[Line]) -> Lines:
-    """Join the lines of quoted cells. `unclosed` carries an unfinished one from call to call."""
-    joined = Lines([], [])
-    for number, text in zip(*lines, strict=True):
-        odd = text.count('"') % 2
-        if unclosed or (odd and _OPEN_QUOTE.search(text) and not text.startswith("#")):
-            unclosed.append(Line(number, text))
-            if len(unclosed) > MOST_LINES_IN_A_CELL:
-                raise _unclosed_quote(name, unclosed[0])
-            if len(unclosed) == 1 or not odd:
-                continue
-            number, text = unclosed[0].number, " ".join(line.text for line in unclosed)
-            unclosed.clear()
-        joined.numbers.append(number)
-        joined.texts.append(text)
-    return joined
-
-
-def _unclosed_quote(name: str, line: Line) -> RecordingError:
-    return RecordingError(f"{name}, line {line.number}: a quote opens and never closes. Close or remove it.")
+def _as_code_page(text: str, remarks: Remarks) -> list[str]:
+    """The lines of a text, with those that are not UTF-8 decoded again."""
+    lines = text.split("\n")
+    if text.isascii() or not _UNDECODED.search(text):
+        return lines
+    remarks.note("The file is not UTF-8, so it was read as cp1252. If names look wrong, give --encoding.")
+    return [
+        line.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+        if _UNDECODED.search(line)
+        else line
+        for line in lines
+    ]

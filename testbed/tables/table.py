@@ -3,11 +3,14 @@
 import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from testbed.core.arrays import Floats
 from testbed.errors import RecordingError, suggest
-from testbed.tables.cells import Kind
+from testbed.tables.cells import Cells, Kind
+from testbed.tables.remarks import quoted
 
 
 @dataclass(frozen=True)
@@ -20,12 +23,28 @@ class Column:
     """The first cells, as text."""
 
 
+class Fault(NamedTuple):
+    """A cell that was asked for as a number, and is none."""
+
+    row: int
+    column: int
+    """Among those asked for."""
+    cell: str
+    problem: str
+    place: str
+    """Such as `line 12`."""
+
+    def message(self, file: str, column: str) -> str:
+        return f"{file}, {self.place}, column {column!r}: {quoted(self.cell)} {self.problem}."
+
+
 @dataclass(frozen=True)
 class Block:
     numbers: Floats
-    """Shaped (rows, columns asked for as numbers)."""
+    """Shaped (rows, columns asked for as numbers), with NaN for a missing reading or a fault."""
     texts: list[list[str]]
     """One list for each column asked for as text."""
+    faults: Sequence[Fault] = ()
 
 
 class Table(Protocol):
@@ -34,6 +53,29 @@ class Table(Protocol):
 
     def blocks(self, numbers: Sequence[int], texts: Sequence[int]) -> Iterator[Block]:
         """Every data row from the first, in blocks that are never empty."""
+
+
+class Page(NamedTuple):
+    """Rows of text cells, from which a block is made."""
+
+    unit: str
+    places: list[int]
+    """Each row's number, counted in `unit`s."""
+    cells: list[str]
+    """Row after row."""
+
+    def block(
+        self, columns: Sequence[Column], reader: Cells, numbers: Sequence[int], texts: Sequence[int]
+    ) -> Block:
+        width = len(columns)
+        chosen = np.array(self.cells, dtype=object).reshape(-1, width)[:, list(numbers)].ravel().tolist()
+        values, problems = reader.numbers(chosen, [columns[at].name for at in numbers])
+        faults = []
+        for position, problem in problems.items():
+            row, column = divmod(position, len(numbers))
+            faults.append(Fault(row, column, chosen[position], problem, f"{self.unit} {self.places[row]}"))
+        words = [list(map(str.strip, self.cells[column::width])) for column in texts]
+        return Block(values.reshape(len(self.places), len(numbers)), words, faults)
 
 
 def name_key(name: str) -> str:
@@ -51,6 +93,9 @@ class Names:
         for position, name in enumerate(names):
             self._exact.setdefault(name, []).append(position)
             self._loose.setdefault(name_key(name), []).append(position)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._exact or name_key(name) in self._loose
 
     def find(self, name: str, option: str | None = None) -> int:
         matches = self._exact.get(name) or self._loose.get(name_key(name))

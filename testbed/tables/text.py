@@ -2,91 +2,66 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import chain
+from contextlib import suppress
 
 import numpy as np
 
-from testbed.errors import RecordingError
-from testbed.tables.cells import SPREADSHEET_ERROR, BadCell, Cells, Kind
-from testbed.tables.dialect import SPACES, find_separator, is_blank, is_comment, split
+from testbed.tables.cells import NUMERIC, SPREADSHEET_ERROR, Cells, Kind, values_of
+from testbed.tables.dialect import (
+    SPACES,
+    is_blank,
+    is_comment,
+    join_quoted,
+    opens_quote,
+    split,
+    stamp_as_cell,
+)
 from testbed.tables.layout import find_layout
 from testbed.tables.options import ReadOptions
 from testbed.tables.remarks import Remarks, quoted
 from testbed.tables.source import Line, Lines, Source, read_lines
-from testbed.tables.table import Block
+from testbed.tables.table import Block, Page
 
-HEAD_LINES = 300
-HEAD_CHARACTERS = 400_000
+MOST_FOOTER_LINES = 100
 FEWEST_HEAD_LINES = 8
 
-_TOTALS = re.compile(r'"?(?:(?:grand )?totals?|sum|mean|average)\b', re.IGNORECASE)
+_TOTALS = re.compile(r'"?(?:(?:grand )?totals?|sum|mean|average|min(?:imum)?|max(?:imum)?)\b', re.IGNORECASE)
 _SUSPECT = re.compile(rf"\n(?:```|{_TOTALS.pattern})", re.IGNORECASE)
 
 
 class TextTable:
-    def __init__(self, source: Source, options: ReadOptions, remarks: Remarks) -> None:
+    def __init__(self, source: Source, head: Sequence[Line], options: ReadOptions, remarks: Remarks) -> None:
         self._source, self._options, self._remarks = source, options, remarks
         self._cells = Cells(options)
-        batches = read_lines(source, options.encoding, remarks)
-        head, taken = self._head(batches)
-        self._unread = chain(taken, batches)
-        self._layout = find_layout(source.name, head, options, self._cells, remarks)
-        self.columns = self._layout.columns
-        used = [at for at, column in enumerate(self.columns) if column.named or column.kind is not Kind.EMPTY]
-        self._fewest_cells = max(used, default=0) + 1
-        self._cells.learn(
-            cell for column in self.columns if column.kind is Kind.NUMBER for cell in column.sample
+        top = Lines([line.number for line in head], [line.text for line in head])
+        is_whole_file = not source.live and len(head) < FEWEST_HEAD_LINES
+        top, *_ = self._joined(iter([top]), to_the_end=is_whole_file)
+        self._layout = find_layout(
+            source.name, list(map(Line, top.numbers, top.texts)), options, self._cells, remarks
         )
+        self.columns = self._layout.columns
+        for column in self.columns:
+            self._cells.meet(column.name, column.kind, column.sample)
 
     def blocks(self, numbers: Sequence[int], texts: Sequence[int]) -> Iterator[Block]:
-        source, width = self._source, len(self.columns)
-        batches = self._unread if source.live else read_lines(source, self._options.encoding, self._remarks)
-        for lines in map(self._data_lines, batches):
-            if not lines.texts:
-                continue
-            cells = self._split(lines)
-            chosen = np.array(cells, dtype=object).reshape(-1, width)[:, list(numbers)].ravel().tolist()
-            try:
-                values = self._cells.numbers(chosen).reshape(len(lines.texts), len(numbers))
-            except BadCell as bad:
-                row, column = divmod(bad.position, len(numbers))
-                raise RecordingError(
-                    f"{self._source.name}, line {lines.numbers[row]}, column "
-                    f"{self.columns[numbers[column]].name!r}: {quoted(chosen[bad.position])} {bad.problem}."
-                ) from None
-            yield Block(values, [list(map(str.strip, cells[column::width])) for column in texts])
+        batches = self._joined(read_lines(self._source, self._options.encoding, self._remarks))
+        for lines in self._without_footer(map(self._data_lines, batches)):
+            if block := self._plain_block(lines.texts, numbers, texts):
+                yield block
+            elif (page := self._page(lines)).places:
+                yield page.block(self.columns, self._cells, numbers, texts)
 
-    def _head(self, batches: Iterator[Lines]) -> tuple[list[Line], list[Lines]]:
-        """Enough lines to see the layout, and the batches they came from. A pipe gives what it has."""
-        head: list[Line] = []
-        taken: list[Lines] = []
-        characters = 0
-        for batch in batches:
-            if self._source.live and batch.numbers and batch.numbers[-1] > self._options.skip_lines:
-                taken.append(batch)
-            for line in map(Line, *batch):
-                if line.number > self._options.skip_lines and (head or line.text.strip("\r\n ")):
-                    head.append(line)
-                    characters += len(line.text)
-                if len(head) >= (FEWEST_HEAD_LINES if characters > HEAD_CHARACTERS else HEAD_LINES):
-                    return head, taken
-            if self._source.live and self._shows_data(head):
-                break
-        return head, taken
-
-    def _shows_data(self, head: list[Line]) -> bool:
-        content = [line.text for line in head if line.text.strip() and not is_comment(line.text)]
-        if not content:
-            return False
-        separator = self._options.separator_character or find_separator(content[-1:], self._cells)
-        rows = [split(text, separator) for text in content[-2:]]
-        kinds = {self._cells.kind(cell) for cell in rows[-1]}
-        follows_its_like = len(rows) == 2 and len(rows[0]) == len(rows[1])
-        return Kind.NUMBER in kinds and (Kind.WORD not in kinds or follows_its_like)
+    def _joined(self, batches: Iterator[Lines], *, to_the_end: bool = True) -> Iterator[Lines]:
+        """Where rows may be garbled, a stray quote must not swallow those after it."""
+        if self._remarks.tolerant:
+            return batches
+        return join_quoted(self._source.name, batches, to_the_end=to_the_end)
 
     def _data_lines(self, lines: Lines) -> Lines:
         """Without the lines that take no slot. Most batches have none, and are only glanced at."""
         layout, texts = self._layout, lines.texts
+        if layout.stamped:
+            texts = [stamp_as_cell(text, layout.separator, self._cells) for text in texts]
         joined = "\n" + "\n".join(texts)
         if not texts or not (
             "#" in joined
@@ -95,9 +70,9 @@ class TextTable:
             or layout.header in texts
             or not all(map(str.strip, texts))
         ):
-            return lines
-        kept = Lines([], [])
-        for number, text in zip(*lines, strict=True):
+            return lines._replace(texts=texts)
+        kept = Lines([], [], lines.unended)
+        for number, text in zip(lines.numbers, texts, strict=True):
             if number < layout.first_line or is_blank(text, layout.separator):
                 continue
             if what := self._not_data(text):
@@ -113,33 +88,119 @@ class TextTable:
         if text == self._layout.header and re.search(r"[^\W\d]", text):
             return "Repeats of the header"
         # Where the first column holds words, `#3` or `total` may well be one of them.
-        if self.columns[0].kind is Kind.WORD and len(split(text, self._layout.separator)) == len(
-            self.columns
-        ):
+        if self.columns[0].kind is Kind.WORD and len(self._split(text)) == len(self.columns):
             return None
         if is_comment(text):
             return "Comment lines"
         return "Rows of totals" if _TOTALS.match(text) else None
 
-    def _split(self, lines: Lines) -> list[str]:
-        """Every cell, row after row."""
-        separator, width = self._layout.separator, len(self.columns)
-        if separator != SPACES:
-            joined = separator.join(lines.texts)
-            if '"' not in joined and {text.count(separator) for text in lines.texts} == {width - 1}:
-                return joined.split(separator)
-        cells: list[str] = []
-        for number, text in zip(*lines, strict=True):
-            row = split(text, separator)
-            cells += row if len(row) == width else self._fitted(number, row)
-        return cells
-
-    def _fitted(self, number: int, row: list[str]) -> list[str]:
-        """A row that differs from the rest only in empty cells at its end, cut or padded to fit."""
-        width = len(self.columns)
-        if "".join(row[width:]).strip() or (len(row) < self._fewest_cells and "".join(row).strip()):
-            raise RecordingError(
-                f"{self._source.name}, line {number}: {len(row)} cell(s) where the table has {width}. "
-                "Complete or remove the line; write a missing reading as an empty cell or NaN."
+    def _without_footer(self, batches: Iterator[Lines]) -> Iterator[Lines]:
+        """Lines unlike data are held back: they are a footer, or a row cut off, only if no data follow."""
+        held, previous = Lines([], []), ""
+        for batch in batches:
+            numbers, texts = held.numbers + batch.numbers, held.texts + batch.texts
+            end = len(texts)
+            if batch.unended and batch.texts and self._ends_early(texts[-1], previous):
+                end -= 1
+            elif not (self._remarks.tolerant and self._source.live):
+                end = self._footer_start(texts)
+            held = Lines(numbers[end:], texts[end:])
+            if end:
+                previous = texts[end - 1]
+                yield Lines(numbers[:end], texts[:end])
+        rows = [at for at, text in enumerate(held.texts) if self._starts_like_data(self._split(text))]
+        if len(rows) > 1 or any(len(self._split(held.texts[at])) > len(self.columns) for at in rows):
+            yield held
+        elif rows:
+            self._remarks.count("Unfinished last rows, skipped", 1, f"line {held.numbers[rows[0]]:,}")
+        elif held.texts:
+            self._remarks.note(
+                f"Skipped {len(held.texts)} line(s) under the data, from line {held.numbers[0]:,}: "
+                f"{quoted(held.texts[0])}."
             )
-        return (row + [""] * width)[:width]
+
+    def _footer_start(self, texts: list[str]) -> int:
+        start, found = len(texts), False
+        for text in reversed(texts[-MOST_FOOTER_LINES:]):
+            row = self._split(text)
+            if any(map(str.strip, row)):
+                if self._fits(row) and not opens_quote(text) and not self._is_caption(row):
+                    break
+                found = True
+            start -= 1
+        return start if found else len(texts)
+
+    def _starts_like_data(self, row: list[str]) -> bool:
+        if self.columns[0].kind is Kind.TIME:
+            return row[0].strip()[:1].isdigit() and not re.search(r" [a-z]{4}", row[0])
+        kinds = [self._cells.kind(cell) for cell in row[:9]]
+        same = [kind is column.kind for kind, column in zip(kinds, self.columns, strict=False)]
+        return same[0] and (kinds[0] is not Kind.WORD or (len(row) > 1 and all(same[:-1])))
+
+    def _is_caption(self, row: list[str]) -> bool:
+        """Whether a row has words where its time should be, or words and no reading."""
+        first, kind = self.columns[0].kind, self._cells.kind(row[0])
+        if first in (Kind.WORD, kind) or kind in (Kind.EMPTY, Kind.NUMBER):
+            return False
+        return first is Kind.TIME or (self._is_prose(row) and (len(row) > 1 or " " in row[0].strip()))
+
+    def _is_prose(self, row: list[str]) -> bool:
+        kinds = set(map(self._cells.kind, row))
+        return Kind.WORD in kinds and kinds.isdisjoint(NUMERIC)
+
+    def _ends_early(self, text: str, previous: str) -> bool:
+        """Whether the file stops within its last number: that has fewer digits than the column ever has."""
+        column, row = self.columns[-1], self._split(text)
+        before = [cell for cell in (*column.sample[:-1], *self._split(previous)[-1:]) if values_of(cell)]
+        if len(before) < 20 or len(row) != len(self.columns) or not (last := row[-1].strip()):
+            return False
+        decimals = [len(re.split("[.,]", cell + ".")[1]) for cell in (last, *before)]
+        shorter = len(last) < len(before[-1].strip()) and (last in "+-" or bool(values_of(last)))
+        if not max(decimals[1:]):
+            return shorter and len(last) < min(map(len, before))
+        return shorter and decimals[0] < min(*decimals[1:], 4)
+
+    def _plain_block(self, lines: list[str], numbers: Sequence[int], texts: Sequence[int]) -> Block | None:
+        """The quick way, for rows of one width with no quotes and nothing but plain numbers."""
+        separator = self._layout.separator
+        if separator == SPACES or not self._cells.takes_points or not self._are_plain(lines):
+            return None
+        values = np.empty((len(lines), 0))
+        with suppress(ValueError):
+            if numbers:
+                values = np.loadtxt(lines, delimiter=separator, usecols=numbers, comments=None, ndmin=2)
+            words = [[line.split(separator, at + 1)[at].strip() for line in lines] for at in texts]
+            return Block(values, words)
+        return None
+
+    def _are_plain(self, lines: list[str]) -> bool:
+        counts = {line.count(self._layout.separator) for line in lines}
+        return counts == {len(self.columns) - 1} and '"' not in "".join(lines)
+
+    def _page(self, lines: Lines) -> Page:
+        separator, width = self._layout.separator, len(self.columns)
+        if separator != SPACES and self._are_plain(lines.texts):
+            return Page("line", lines.numbers, separator.join(lines.texts).split(separator))
+        page = Page("line", [], [])
+        for number, text in zip(lines.numbers, lines.texts, strict=True):
+            row = split(text, separator)
+            if (len(row) == width or self._fits(row)) and not (self._remarks.tolerant and opens_quote(text)):
+                page.places.append(number)
+                page.cells.extend(row if len(row) == width else (row + [""] * width)[:width])
+            elif self._is_prose(row) and not self._remarks.tolerant:
+                self._remarks.count("Lines of text among the rows, skipped", 1, f"line {number:,}")
+            else:
+                self._remarks.garbled(
+                    f"line {number:,}",
+                    f"{self._source.name}, line {number}: {len(row)} cell(s) where the table has {width}. "
+                    "Complete or remove the line; write a missing reading as an empty cell or NaN.",
+                )
+        return page
+
+    def _split(self, text: str) -> list[str]:
+        return split(text, self._layout.separator) or [""]
+
+    def _fits(self, row: list[str]) -> bool:
+        """Whether a row differs from the rest at most in empty cells at its end."""
+        too_short = len(row) < self._layout.fewest_cells and "".join(row).strip()
+        return not too_short and not "".join(row[len(self.columns) :]).strip()

@@ -1,139 +1,159 @@
-"""Timestamps: recognising them, ordering them, and reporting gaps, repeats and steps back.
-
-A row's time is always shown as the file spells it. It is parsed only to be compared.
-"""
+"""Timestamps: recognising them, and their value in seconds. One without a zone is taken as UTC."""
 
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 from functools import lru_cache
 from math import nan
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from testbed.core.arrays import Floats, Mask
-from testbed.tables.remarks import Remarks
+from testbed.core.arrays import Floats
 
-GAP_STEPS = 1.75
-"""A step this many times the usual one is a gap: one lost row counts, jitter does not."""
-STEPS_TO_LEARN = 20
+HOUR, DAY = 3_600.0, 86_400.0
+EPOCH = datetime(1970, 1, 1)
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+ANY_YEAR = 2000
+"""For dates without a year. It has a 29 February."""
 
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
+_ZONES = {
+    name: hours
+    for hours, names in {
+        -10: "HST", -9: "AKST", -8: "PST AKDT", -7: "MST PDT", -6: "CST MDT", -5: "EST CDT", -4: "AST EDT",
+        -3.5: "NST", -3: "ADT BRT ART", -2.5: "NDT", 0: "Z UT UTC GMT WET", 1: "CET MEZ BST WEST WAT",
+        2: "CEST MESZ EET SAST CAT", 3: "EEST MSK EAT", 5: "PKT", 5.5: "IST", 7: "ICT WIB",
+        8: "AWST HKT SGT PHT", 9: "JST KST", 9.5: "ACST", 10: "AEST", 10.5: "ACDT", 11: "AEDT", 12: "NZST",
+        13: "NZDT",
+    }.items()
+    for name in names.split()
+}  # fmt: skip
+_REGIONS = "Africa|America|Antarctica|Asia|Atlantic|Australia|Europe|Indian|Pacific|Etc|US"
+ZONE = rf"(?:{'|'.join(sorted(_ZONES, key=len, reverse=True))})\b|(?-i:(?:{_REGIONS})/[\w/+-]+)"
+
+_MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]{{0,6}}\.?"
 _DATE = (
-    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)"
-    rf"|\d\d?[- ]{_MONTH}[- ](?:\d{{4}}|\d\d)|{_MONTH} \d\d?,? \d{{4}}"
+    rf"\d{{4}}[-/.](?:\d\d?|{_MONTH})[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{{4}}|\d\d)"
+    rf"|\d\d?\.?[-/ ]?{_MONTH}[-/ ]?(?:\d{{4}}|\d\d)|{_MONTH}[- ]\d\d?(?:st|nd|rd|th)?,?[- ]\d{{4}}"
 )
+_DATE_BEFORE_CLOCK = rf"(?:19|20)\d{{6}}(?=[t_ -]\d)|{_MONTH} {{1,2}}\d\d?(?= \d\d?:)"
+# After a date, a clock may be 07.00, 07h00, 07-00-00 or 070000 as well.
+_MARK = r"(?(date)(?:[:.h-]|(?<=\D\d\d)(?=\d{4})|(?<=[t_]\d\d))|:)"
 _CLOCK = (
-    r"(?P<hour>\d{1,3}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))? ?(?P<half>[ap]m)?"
-    r" ?(?:z|utc|gmt|(?P<sign>[+-])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?"
+    rf"(?P<hour>\d{{1,3}}?){_MARK}(?P<minute>[0-5]\d)"
+    r"(?:(?:(?<=:\d\d):|(?<!:\d\d)[.m-]?)(?P<second>[0-6]\d(?:[.,:]\d+)?))?(?:\s?(?P<half>[ap])\.?m\b\.?)?"
+    r"(?: ?(?:utc|gmt)?(?P<sign>[+-])(?P<zone_hour>\d\d|(?<=[ct][+-])\d):?(?P<zone_minute>\d\d)?)?"
+    rf"(?: ?\[?(?P<zone>{ZONE})\]?| \([a-z ]{{3,40}}\))?"
 )
-_TIME = re.compile(rf"(?P<date>{_DATE})?(?:(?:^|[t_]|,? +){_CLOCK})?", re.IGNORECASE)
-_EPOCH = datetime(1970, 1, 1)
+STAMP = (
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}\.?,? )?"
+    rf"(?=\w)(?P<date>{_DATE}|{_DATE_BEFORE_CLOCK})?"
+    rf"(?:(?(date)(?:[t_:-]|,? {{1,3}}(?:at |- )?)){_CLOCK}"
+    rf"(?(date)(?: (?P<year>(?<=[a-z\d] )(?:19|20)\d\d$))?|(?:,? (?P<late_date>{_DATE}))?)|(?(date)|(?!)))"
+)
+"""A pattern for a date, a clock time or both, to be matched whatever the case."""
+_TIME = re.compile(STAMP, re.IGNORECASE)
 
 
-def looks_like_time(cell: str) -> bool:
-    return bool(cell) and _TIME.fullmatch(cell) is not None
+def parts_of(cell: str) -> re.Match[str] | None:
+    """A timestamp's `date`, `hour`, `zone` and so on."""
+    return _TIME.fullmatch(cell) if len(cell) < 100 else None
 
 
-def instants(texts: Sequence[str], *, day_first: bool) -> Floats:
+def instants(texts: Sequence[str], *, day_first: bool = True, pattern: str | None = None) -> Floats:
     """Seconds for dates and clock times, a number's own value, and NaN for anything else."""
+    if pattern is not None:
+        return np.array([_by_pattern(text, pattern) for text in texts])
     with suppress(ValueError):
         return np.fromiter(map(float, texts), float, len(texts))
     with suppress(ValueError, TypeError):
-        return np.array([(moment - _EPOCH).total_seconds() for moment in map(datetime.fromisoformat, texts)])
+        return np.array([(moment - EPOCH).total_seconds() for moment in map(datetime.fromisoformat, texts)])
     return np.array([_instant(text, day_first) for text in texts])
 
 
-def date_of(text: str) -> str | None:
+def epoch_unit(number: float) -> float | None:
+    """The seconds in one unit, if this could be a time from 2001 to 2065 in s, ms, µs or ns since 1970."""
+    return next((unit for unit in (1.0, 1e-3, 1e-6, 1e-9) if 1e9 <= number * unit < 3e9), None)
+
+
+def unclear_date(text: str) -> str | None:
     """The date in a timestamp, if its day and month could be taken for each other."""
-    match = re.match(r"\d\d?[-/]\d\d?[-/]\d+", text)
-    return match[0] if match else None
+    match = re.search(r"(?:^| )(\d\d?[-/]\d\d?[-/]\d+)", text)
+    return match[1] if match and not re.match(r"\d{4}\D", text) else None
 
 
+def full_year(year: int) -> int:
+    return year if year > 99 else year + (2000 if year < 50 else 1900)
+
+
+@lru_cache(maxsize=64)
+def _by_pattern(text: str, pattern: str) -> float:
+    zone = None
+    if pattern.endswith("%Z") and (named := re.search(rf"(?:{ZONE})$", text)):  # strptime knows only UTC
+        text, pattern, zone = text[: named.start()], pattern[:-2], named[0]
+    if not re.search("%[YyGcx]", pattern):
+        dated = re.search("%[dj]", pattern)
+        text, pattern = f"{ANY_YEAR if dated else 1970}|{text}", f"%Y|{pattern}"
+    try:
+        seconds = _seconds(datetime.strptime(text, pattern))
+    except (ValueError, re.error):
+        return nan
+    return seconds - zone_offset(zone, seconds)
+
+
+def _seconds(moment: datetime) -> float:
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+
+
+@lru_cache(maxsize=64)
 def _instant(text: str, day_first: bool) -> float:
     with suppress(ValueError):
         return float(text.replace(",", "."))
-    with suppress(ValueError):
-        moment = datetime.fromisoformat(text)
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-    if not text or not (match := _TIME.fullmatch(text)):
+    if not (match := parts_of(text)) or (match["date"] and "." not in text):
+        with suppress(ValueError):
+            return _seconds(datetime.fromisoformat(text))
+    if not match:
         return nan
-    midnight = _midnight(match["date"].lower(), day_first) if match["date"] else 0.0
-    return midnight + (_seconds_of_day(match) if match["hour"] else 0.0)
-
-
-def _seconds_of_day(match: re.Match[str]) -> float:
+    day = match["date"] or match["late_date"]
+    seconds = _midnight(f"{day} {match['year'] or ''}".lower(), day_first) if day else 0.0
+    if not match["hour"]:
+        return seconds
     hour = int(match["hour"])
     if match["half"]:
-        hour = hour % 12 + (12 if match["half"].lower() == "pm" else 0)
-    minutes = hour * 60 + int(match["minute"])
+        hour = hour % 12 + (12 if match["half"] in "pP" else 0)
+    seconds += hour * HOUR + int(match["minute"]) * 60 + float(re.sub("[,:]", ".", match["second"] or "0"))
     if match["sign"]:
-        minutes -= int(match["sign"] + "1") * (int(match["zone_hour"]) * 60 + int(match["zone_minute"] or 0))
-    return minutes * 60 + float((match["second"] or "0").replace(",", "."))
+        offset = int(match["zone_hour"]) * HOUR + int(match["zone_minute"] or 0) * 60
+        return seconds - offset * int(match["sign"] + "1")
+    return seconds - zone_offset(match["zone"], seconds)
+
+
+def zone_offset(zone: str | None, local: float) -> float:
+    if not zone or zone.upper() in _ZONES:
+        return _ZONES[(zone or "Z").upper()] * HOUR
+    try:
+        offset = ZoneInfo(zone).utcoffset(EPOCH + timedelta(seconds=local))
+    except (LookupError, ValueError, OSError, OverflowError):
+        return nan
+    return offset.total_seconds() if offset else 0.0
 
 
 @lru_cache(maxsize=1024)
 def _midnight(text: str, day_first: bool) -> float:
     fields = re.findall(r"\d+", text)
-    if name := re.search(r"[a-z]{3}", text):
-        day, month, year = int(fields[0]), _MONTHS.index(name[0]) + 1, int(fields[1])
+    if name := re.search("|".join(MONTHS), text):
+        numbers = [*map(int, fields[::-1] if len(fields[0]) == 4 else fields), ANY_YEAR]
+        day, month, year = numbers[0], MONTHS.index(name[0]) + 1, numbers[1]
+    elif len(fields[0]) == 8:
+        year, month, day = int(text[:4]), int(text[4:6]), int(text[6:8])
     elif len(fields[0]) == 4:
-        year, month, day = map(int, fields)
+        year, month, day = map(int, fields[:3])
     elif day_first or "." in text:
-        day, month, year = map(int, fields)
+        day, month, year = map(int, fields[:3])
     else:
-        month, day, year = map(int, fields)
+        month, day, year = map(int, fields[:3])
     try:
-        return (date(year if year > 99 else year + 2000, month, day) - _EPOCH.date()).total_seconds()
+        return (date(full_year(year), month, day) - EPOCH.date()).total_seconds()
     except ValueError:
         return nan
-
-
-class TimeWatch:
-    """Counts what is odd about the times of successive slots."""
-
-    def __init__(self, dates: str | None, remarks: Remarks) -> None:
-        self._orders = (True, False) if dates is None else (dates == "day-first",)
-        self._remarks = remarks
-        self._last = ""
-        self._early_steps = np.empty(0)
-
-    def see(self, first_row: int, times: Sequence[str]) -> None:
-        present = [row for row, text in enumerate(times) if text]
-        if not present:
-            return
-        texts = [self._last or times[present[0]], *(times[row] for row in present)]
-        moments = self._instants(texts)
-        moments[np.isinf(moments)] = nan
-        # A row without a time still takes a slot, so the step across it is shared out.
-        steps = np.diff(moments) / np.diff(present, prepend=-1)
-        if not self._last:
-            steps[0] = nan
-        self._last = texts[-1]
-
-        def count(oddity: str, where: Mask) -> None:
-            first = present[int(where.argmax())]
-            self._remarks.count(oddity, int(where.sum()), f"row {first_row + first:,} ({times[first][:40]})")
-
-        count("Times that cannot be read", np.isnan(moments[1:]))
-        count("Gaps in time, which take no slots", steps > GAP_STEPS * self._usual(steps))
-        count("Repeated times (if a row is one sensor's, give --id-column)", steps == 0)
-        count("Steps back in time (rows are taken in file order)", steps < 0)
-
-    def _instants(self, texts: list[str]) -> Floats:
-        """Where day and month are ambiguous, take the order that makes the times run most smoothly."""
-        orders = self._orders if date_of(texts[-1]) else self._orders[:1]
-        return min(
-            (instants(texts, day_first=order) for order in orders),
-            key=lambda moments: (
-                np.isnan(moments).sum(),
-                np.abs(np.diff(moments[np.isfinite(moments)])).sum(),
-            ),
-        )
-
-    def _usual(self, steps: Floats) -> float:
-        if len(self._early_steps) < STEPS_TO_LEARN:
-            self._early_steps = np.concatenate([self._early_steps, steps[steps > 0][:1000]])
-        return float(np.quantile(self._early_steps, 0.5, method="lower")) if len(self._early_steps) else nan

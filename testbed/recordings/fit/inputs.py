@@ -1,6 +1,5 @@
 """Gathering all that a fit works on: which columns, and which stretches of rows."""
 
-import os
 import re
 from collections import deque
 from collections.abc import Sequence
@@ -12,6 +11,7 @@ import numpy as np
 from testbed.core.arrays import Floats
 from testbed.errors import InputError, RecordingError, suggest
 from testbed.scenario.recording import RecordingTable
+from testbed.tables.health import about_angles
 from testbed.tables.options import ReadOptions
 from testbed.tables.reader import Recording, open_recording
 from testbed.tables.source import Data
@@ -83,8 +83,9 @@ def read_stretch(recording: Recording, sensors: Sequence[str], rows: Rows) -> St
         if rows.last is not None and end >= rows.last:
             break
     if end < (needed := rows.last or rows.first):
+        unit = "slots, which with a period count as its rows" if recording.grid else "rows"
         raise RecordingError(
-            f"{recording.name} has {end:,} rows, but {rows.option} asks for row {needed:,}. "
+            f"{recording.name} has {end:,} {unit}, but {rows.option} asks for row {needed:,}. "
             "Give a range within the file."
         )
     readings = np.concatenate(parts)[-most:]
@@ -117,24 +118,37 @@ def gather(
     train: Rows,
     holdout: Rows | None,
     faulty: Rows | None,
-    faulty_file: str | os.PathLike[str] | None,
+    faulty_file: Data | None,
 ) -> Inputs:
     with open_recording(data, reading, whole=True) as recording:
         names = _chosen(recording, columns, ignore)
         training = read_stretch(recording, names, train)
-        notes, warnings = recording.notes, recording.warnings
+        recording.clear_markers(names, training.readings)
+        notes, spacing = recording.notes, recording.spacing
+        warnings = recording.warnings + about_angles(names, training.readings)
         if training.first > train.first:
             notes.append(f"Only {training} were fitted: they are as many as a fit holds in memory.")
         quiet = _apart(recording, names, holdout, training) if holdout else None
         fault = _apart(recording, names, faulty, training) if faulty and faulty_file is None else None
     if faulty and faulty_file is not None:
-        with open_recording(faulty_file, reading, whole=True) as other:
+        with open_recording(
+            faulty_file, reading, stored=recording.decisions, sensors=names, whole=True
+        ) as other:
             fault = read_stretch(other, names, faulty)
     others = dict.fromkeys(recording.columns, "as asked") | recording.left_out
     chosen = set(names)
     left_out = {name: reason for name, reason in others.items() if name not in chosen}
     return Inputs(
-        recording.name, names, left_out, training, quiet, fault.readings if fault else None, notes, warnings
+        recording.name,
+        names,
+        left_out,
+        training,
+        quiet,
+        fault.readings if fault else None,
+        notes,
+        warnings,
+        RecordingTable.of(recording.decisions),
+        spacing,
     )
 
 
