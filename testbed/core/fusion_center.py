@@ -78,6 +78,7 @@ class FusionCenter(Stateful):
             strategy = np.where(heard, sent.strategy, strategy)
         coins = partial(self._coins, slot)
         received = Reception(self.sensors, heard, value, strategy, absent, missing=sent.missing, coins=coins)
+        received.threshold = self.threshold
         if packets.earlier is not None and packets.earlier_count is not None:
             received.earlier_count = count = packets.earlier_count * heard
             received.earlier = np.full(packets.earlier.shape, np.nan)

@@ -106,8 +106,10 @@ class Reception:
     earlier_count: Ints | None = None
     missing: Mask | None = None
     """Those of the absent that said they had no reading. The others may be reading on, unheard."""
-    coins: Callable[[], Floats] | None = None
+    coins: Callable[[], Floats] = lambda: np.full(1, 0.5)
     """A seeded uniform draw for each copy, shape (copies,). Every call in a slot gives the same ones."""
+    threshold: float = -np.inf
+    """Only to save work: below it, nobody reads a decision's `shares`, `age` and `directions`."""
 
     @cached_property
     def silent(self) -> Mask:
@@ -140,6 +142,13 @@ class Decision:
 
 
 class SensorRule(Protocol):
+    """Either kind of rule may also have these two.
+
+    - `lasting`: the names in its memory that an alarm leaves as they are.
+    - `accept(memory, chosen)`: an operator has acknowledged an incident, so what these sensors now read is to
+      count as normal. `chosen` is a mask shaped (copies, sensors). It is called between slots.
+    """
+
     def start(self) -> Mapping[str, ArrayLike]:
         """One sensor's memory at the start and after an alarm. Each entry gets axes (copies, sensors)."""
         return {}
@@ -211,7 +220,7 @@ class Scheme(ABC):
     plain_ladder: ClassVar[bool] = False
     """It is a `Ladder` with both rules unchanged, so it has exact figures and runs in blocks and relays."""
     compared_by_default: ClassVar[bool] = True
-    """Whether `compare` enters it unasked. Not so for one that cannot be designed."""
+    """Whether `compare` enters it unasked. Not so for one that cannot be designed, or is slow to."""
     settling_slots: int = 0
     """How long after a fresh start its rates of false alarms and packets still change, where it knows."""
 

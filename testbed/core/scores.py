@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from testbed.core.arrays import Floats, Ints, distinct
+from testbed.core.arrays import Floats, Ints, Mask, distinct
 from testbed.core.compiled import compiled
 from testbed.core.laws import Laws
 from testbed.core.laws.families.pair import Pair
@@ -76,7 +76,7 @@ class Scores:
         return sensor, self.loc[sensor] + self.scale[sensor] * self.readings[place], self.scores[place]
 
 
-def _lines(pair: Pair) -> tuple[Floats, Floats, Ints]:
+def _lines(pair: Pair) -> tuple[Floats, Floats, Mask]:
     """The points' readings and scores, shaped (points, sensors), and which sensors go by the ratio."""
     from scipy.special import ndtri
 

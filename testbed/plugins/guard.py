@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from testbed.core.arrays import Mask
 from testbed.core.laws import QuietReadings
 from testbed.core.scheme import (
     Decision,
@@ -142,12 +143,20 @@ class _RuleGuard:
         ):
             raise self.slip("`start` must return a dict from names to numbers or arrays of numbers")
         self._start, self.lasting = dict(start), getattr(rule, "lasting", ())
+        if not isinstance(self.lasting, tuple | list | set | frozenset) or set(self.lasting) - set(start):
+            raise self.slip(f"`lasting` must be a tuple of names from `start`, not {self.lasting!r:.60}")
+        if hasattr(rule, "accept"):  # callers ask whether a rule has it
+            self.accept = self._accept
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.scheme, ByValue(self.rule, type(self.rule)))
 
     def start(self) -> Mapping[str, ArrayLike]:
         return self._start
+
+    def _accept(self, memory: Memory, chosen: Mask) -> None:
+        with blaming_code(self.who):
+            self.rule.accept(memory, chosen)
 
     def slip(self, what: str) -> InputError:
         return InputError(f"{self.who}: {what}. Fix the code.")

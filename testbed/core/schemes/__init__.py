@@ -15,6 +15,9 @@ _CLASSES = (
     "catch_up.CatchUp",
     "any_sensor.AnySensor",
     "running_sums.RunningSums",
+    "mixture.Mixture",
+    "shiryaev_roberts.ShiryaevRoberts",
+    "dual_cusum.DualCusum",
 )
 
 

@@ -3,30 +3,20 @@
 A sensor adds up its readings' scores (`core/scores.py`), and sends the total when it has moved by `step`.
 The total is absolute, so the next packet makes a lost or late one good.
 
-The fusion center keeps a few windows that end now. For each window and sensor it knows how far the reported
-total has moved, and the variance of that move if nothing has changed. That variance is one for each reading,
-less the part that the sensor may be holding back. The move squared over its variance is z².
-
-If a sensor's shift has a normal prior that adds a variance v to z, its likelihood ratio is
-L = exp(z² v / (2 + 2v)) / √(1 + v). If each sensor is affected with chance p, the network's is the product of
-1 - p + pL. Four pairs (p, v) range from one sensor that moves far to all that move a little. The statistic
-is ln(1 + the weighted sum of these products), over the windows and the pairs.
-
-A window opens in every slot, and takes the place of an older one. Those that open in a slot divisible by 2^j
-stay 2^j times as long, so there are two lengths to an octave, and time and memory go as M ln(longest).
+For each sensor and slot, the fusion center works out how far the reported total has moved, and what that adds
+to the variance if nothing has changed. That is 1 for each reading, less the part that the sensor may be
+holding back, which is added when it reports. `core/windows.py` turns the two into evidence.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
-from math import ceil, log, log2, pi, sqrt, tan
+from math import ceil, erfc, inf, pi, sqrt, tan
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from testbed.core.arrays import Floats, Ints, Mask
 from testbed.core.compiled import compiled
-from testbed.core.evidence import UNIT
 from testbed.core.scheme import (
     Decision,
     FusionRule,
@@ -42,24 +32,15 @@ from testbed.core.scheme import (
 )
 from testbed.core.schemes.keys import count, positive
 from testbed.core.scores import Scores
-
-Singles = NDArray[np.float32]
+from testbed.core.windows import Singles, Windows, standing_out
 
 _ORIGIN, _ORIGINS = 1e6, 10_000
 """A total starts at a random number of millions, by which the center can tell that it has started again."""
-_OVERSHOOT = 0.583
-"""How far a normal walk passes a level, on average (Siegmund's correction)."""
+_MEAN_OVERSHOOT, _RARE_OVERSHOOT = 0.583, 2.0
+"""How far a normal walk passes a level: on average (Siegmund's correction), and once in fifty times."""
 _LONGEST_WINDOW = 2**24
-
-_PER_OCTAVE = 2
-_DIVERGENCE = 7.0
-_PAD = (0.0, 0.0)
-_WEIGHTS = (1.0, 1.0, 1.0, 1.0)
-_TILT = 0.0
-
-_ROWS_A_UNIT, _TOP = 64, 64
-"""The table of evidence has this many rows for each unit of z², up to `_TOP`. Beyond, it is a line."""
-_LAST_ROW = _ROWS_A_UNIT * _TOP
+_FADING = 0.75
+"""What is left of the earlier alarms' sums at each new one."""
 
 
 @dataclass(frozen=True)
@@ -78,202 +59,125 @@ class SendTotal(SensorRule):
             origin = _ORIGIN * np.floor(_ORIGINS * seen.coins())
             total, sent = np.where(fresh, origin, total), np.where(fresh, origin, sent)
         memory["total"] = total = total + self.scores(seen.reading)
-        send = np.abs(total - sent) >= self.step_size
-        memory["sent"] = np.where(send, total, sent)
+        send, memory["sent"] = _send_if_moved(total, sent, self.step_size)
         return Packets(send, total)
 
 
-class WindowRule(FusionRule):
-    """It changes its memory in place."""
+@compiled
+def _send_if_moved(total: Floats, sent: Floats, step: float) -> tuple[Mask, Floats]:
+    send, now_sent = np.empty(total.shape, np.bool_), np.empty(total.shape)
+    for copy in range(len(total)):
+        for m in range(total.shape[1]):
+            send[copy, m] = moved = abs(total[copy, m] - sent[copy, m]) >= step
+            now_sent[copy, m] = total[copy, m] if moved else sent[copy, m]
+    return send, now_sent
 
-    lasting = ("total", "quiet", "away", "held")
+
+class WeighTotals(FusionRule):
+    """It changes its memory in place. Of each sensor it keeps, across alarms:
+
+    - `total`, as last reported;
+    - `quiet` and `away`: the slots since then in which it was silent, and in which it was out of reach;
+    - `blamed_sum` and `blamed_variance`, from the windows behind the latest run of alarms.
+    """
+
+    lasting = ("total", "quiet", "away", "blamed_sum", "blamed_variance")
 
     def __init__(self, scores: Scores, loss: Floats, step: float, window: int) -> None:
+        self.windows = Windows(loss.size, window)
         self.rising, self.largest, self.step_size = scores.rising, scores.largest, step
-        self.levels = max(ceil(log2(window / _PER_OCTAVE)), 0)
-        self.evidence, self.slopes = _evidence_table(loss.size)
-        self.settled = _settled_variance(step)
-        self.held = self.settled * np.tanh(np.linspace(0, 8, 257)[:, None].ravel())
-        angle = np.arccos(loss)
-        self.leak = angle * loss / np.sin(angle).clip(min=1e-9)
-        self.pad = np.array(_PAD, np.float32) * np.float32(self.settled) + np.float32(1e-3)
-        self.weights = np.array(_WEIGHTS)
+        self.held, self.leak = _held_variance(step), _leak(step, loss)
+        self.nobody = np.zeros((1, loss.size), bool)
 
     def start(self) -> Mapping[str, ArrayLike]:
-        size, windows = self.rising.size, _PER_OCTAVE * (self.levels + 1)
-        return {
-            **dict.fromkeys(self.lasting, np.zeros(size)),
-            "slots": 0,
-            "lengths": np.zeros(windows, np.int64),
-            "moves": np.zeros((windows, size), np.float32),
-            "variances": np.zeros((windows, size), np.float32),
+        kinds = (np.float64, np.int64, np.int64, np.float32, np.float32)
+        kept = {
+            name: np.zeros(self.rising.size, kind) for name, kind in zip(self.lasting, kinds, strict=True)
         }
+        return {**kept, **self.windows.start()}
 
     def step(self, memory: Memory, received: Reception) -> Decision:
-        nobody = np.zeros(received.heard.shape, bool)
         absent, missing = (
-            nobody if mask is None else nobody | mask for mask in (received.absent, received.missing)
+            self.nobody if mask is None else self.nobody | mask
+            for mask in (received.absent, received.missing)
         )
-        move, variance = _take_in(
-            received.value, absent, missing, *(memory[name] for name in self.lasting),
-            self.step_size, self.largest, self.settled, self.held, self.leak,
+        news = _take_in(
+            received.value, absent, missing, memory["total"], memory["quiet"], memory["away"],
+            self.step_size, self.largest, self.held, self.leak,
         )  # fmt: skip
-        windows = memory["lengths"], memory["moves"], memory["variances"]
-        _open_window(memory["slots"], *windows, self.levels)
-        evidence = _weigh(move, variance, *windows, self.pad, self.evidence, self.slopes)
-        statistic, best = _combine(evidence, memory["lengths"], self.weights, _TILT)
-        age, shares, directions = _explain(best, *windows, self.pad, self.rising)
+        statistic, best = self.windows.advance(memory, *news)
+        alarming = np.flatnonzero(statistic >= received.threshold)
+        if not alarming.size:
+            return Decision(statistic)
+        age = memory["lengths"][np.arange(best.size), best]
+        shares, directions = np.zeros(received.heard.shape), np.zeros(received.heard.shape, np.int64)
+        shares[alarming], directions[alarming] = self._blame(memory, alarming, best[alarming])
         return Decision(statistic, shares=shares, age=age, directions=directions)
 
+    def _blame(self, memory: Memory, copies: Ints, best: Ints) -> tuple[Floats, Floats]:
+        """The z² of the sensors that stand out, and each sensor's direction.
 
-def _settled_variance(step: float) -> float:
-    """Of what a long-silent sensor holds back. Its density is a cosine, cut off at ±`step`."""
-    if step < 0.01:
-        return max(step**2 / 3, 1e-9)
-    k = pi / 2 / (step + _OVERSHOOT)
-    return step**2 + 2 * step / (k * tan(k * step)) - 2 / k**2
-
-
-@lru_cache(maxsize=8)
-def _evidence_table(size: int) -> tuple[Ints, Floats]:
-    """ln(1 - p + pL) in evidence units, by z² and pair, and its slope beyond the last row. Row 0 is 0."""
-    many = min(2 * sqrt(size), size)
-    chances = np.array([1, sqrt(many), many, size]) / size
-    spreads = np.array([_spread(size, chance) for chance in chances])
-    squares = (np.arange(_LAST_ROW + 1)[:, None] - 0.5) / _ROWS_A_UNIT
-    table = np.rint(_evidence(squares, chances, spreads) / UNIT).astype(np.int64)
-    table[0] = 0
-    return table, spreads / (2 + 2 * spreads) / _ROWS_A_UNIT
+        One alarm's evidence is just enough to tell that something has changed, and often too little to tell
+        where. So while alarms follow one another, their windows are pooled.
+        """
+        kept = _FADING * (3 * memory["lengths"][copies, best] >= memory["slots"][copies])[:, None]
+        moved = kept * memory["blamed_sum"][copies] + memory["sums"][copies, best]
+        variance = kept**2 * memory["blamed_variance"][copies] + memory["variances"][copies, best]
+        memory["blamed_sum"][copies], memory["blamed_variance"][copies] = moved, variance
+        return standing_out(moved**2 / np.where(variance > 0, variance, inf)), self.rising * np.sign(moved)
 
 
-def _evidence(square: Floats, chance: Floats | float, spread: Floats | float) -> Floats:
-    log_ratio = square * spread / (2 + 2 * spread) - np.log1p(spread) / 2
-    with np.errstate(divide="ignore"):
-        return np.asarray(np.logaddexp(np.log1p(-chance), np.log(chance) + log_ratio))
+def _held_variance(step: float) -> Floats:
+    """Of what a sensor holds back, by the slots since it sent, until that has settled.
+
+    It grows by 1 a slot at first. In the end its density is a cosine, cut off at ±`step`.
+    """
+    k = pi / 2 / (step + _MEAN_OVERSHOOT)
+    settled = step**2 + 2 * step / (k * tan(k * step)) - 2 / k**2 if step > 0.01 else step**2 / 3 + 1e-9
+    return settled * np.tanh(np.arange(ceil(6 * settled) + 1) / settled)
 
 
-def _spread(size: int, chance: float) -> float:
-    """The v at which a change of this extent is about to be noticed: its mean evidence is `_DIVERGENCE`."""
-    spreads, z = np.geomspace(1e-4, 1e3, 141)[:, None], np.linspace(-8, 8, 321)
-    weights = np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum()
-    changed, unchanged = (_evidence(z**2 * scale, chance, spreads) @ weights for scale in (1 + spreads, 1))
-    mean = size * (chance * changed + (1 - chance) * unchanged)
-    return float(spreads[np.argmax(mean >= _DIVERGENCE), 0])
+def _leak(step: float, loss: Floats) -> Floats:
+    """The share of a long silence's variance that went into packets which were lost.
+
+    The first term is exact for a Brownian total. The second is for a step so small that nearly every reading
+    is sent: it is the chance that a silent slot is a lost packet.
+    """
+    sends = erfc(step / sqrt(2))
+    return np.maximum(loss / np.sinc(np.arccos(loss) / pi), loss * sends / (loss * sends + 1 - sends + 1e-12))
 
 
 @compiled
 def _take_in(
-    value: Floats, absent: Mask, missing: Mask, total: Floats, quiet: Floats, away: Floats, held: Floats,
-    step: float, largest: Floats, settled: float, curve: Floats, leak: Floats,
-) -> tuple[Singles, Singles]:  # fmt: skip
-    """What one slot adds to each sensor's move, and to its variance."""
-    move, variance = np.zeros(value.shape, np.float32), np.zeros(value.shape, np.float32)
+    value: Floats, absent: Mask, missing: Mask, total: Floats, quiet: Ints, away: Ints,
+    step: float, largest: Floats, held: Floats, leak: Floats,
+) -> tuple[Singles, Singles, Singles]:  # fmt: skip
+    """One slot's news for `Windows.advance`. The masks have one row, or one for each copy."""
+    move, variance, least = np.zeros((3, *value.shape), np.float32)
+    last = len(held) - 1
     for copy in range(len(value)):
+        absent_row, missing_row = copy % len(absent), copy % len(missing)
         for m in range(value.shape[1]):
-            at = copy, m
+            at, silences = (copy, m), quiet[copy, m]
+            hidden = (1 - leak[m]) * held[min(silences, last)] + leak[m] * silences
             if not np.isnan(value[at]):
-                reach = min(step + largest[m] * (quiet[at] + away[at] + 1) + 1, _ORIGIN / 2)
+                readings = silences + away[at] + 1
+                reach = min(step + largest[m] * readings + 1, _ORIGIN / 2)
                 moved = value[at] - total[at]
-                if abs(moved) > reach:
+                if abs(moved) > reach:  # the total has started again
                     moved = value[at] - _ORIGIN * np.rint(value[at] / _ORIGIN)
-                if abs(moved) <= reach:
-                    move[at], variance[at] = moved, held[at] + away[at] + 1
-                total[at], quiet[at], away[at], held[at] = value[at], 0, 0, 0
-            elif absent[at]:
-                away[at] += not missing[at]
+                if abs(moved) <= reach:  # or else it began before we listened, and only the next move counts
+                    move[at], variance[at] = moved, hidden + away[at] + 1
+                    # So long a move shows that packets were lost, so it may date from any of these slots.
+                    if leak[m] and abs(moved) > step + _RARE_OVERSHOOT:
+                        least[at] = readings
+                total[at], quiet[at], away[at] = value[at], 0, 0
+            elif absent[absent_row, m]:
+                away[at] += not missing[missing_row, m]
             else:
-                quiet[at] += 1
-                place = min(quiet[at] * (32 / settled), 255.999)
-                row = int(place)
-                own = curve[row] + (place - row) * (curve[row + 1] - curve[row])
-                now = own + leak[m] * (quiet[at] - own)
-                variance[at], held[at] = 1 + held[at] - now, now
-    return move, variance
-
-
-@compiled
-def _open_window(slots: Ints, lengths: Ints, moves: Singles, variances: Singles, levels: int) -> None:
-    for copy in range(len(slots)):
-        turn, level = slots[copy], 0
-        while level < levels and turn % 2 == 0:
-            turn, level = turn // 2, level + 1
-        place = level * _PER_OCTAVE + (turn if level == levels else turn // 2) % _PER_OCTAVE
-        for window in range(lengths.shape[1]):
-            lengths[copy, window] += lengths[copy, window] > 0
-        lengths[copy, place] = 1
-        moves[copy, place] = 0
-        variances[copy, place] = 0
-        slots[copy] += 1
-
-
-@compiled
-def _weigh(
-    move: Singles, variance: Singles, lengths: Ints, moves: Singles, variances: Singles,
-    pad: Singles, table: Ints, slopes: Floats,
-) -> Floats:  # fmt: skip
-    copies, windows, size = moves.shape
-    evidence, rows = np.full((copies, windows, 4), -np.inf), np.empty(size, np.uint32)
-    for copy in range(copies):
-        new_move, new_variance = move[copy], variance[copy]
-        for window in range(windows):
-            if not lengths[copy, window]:
-                continue
-            d, n, above, below = moves[copy, window], variances[copy, window], pad[0], pad[1]
-            for m in range(size):
-                d[m] += new_move[m]
-                n[m] += new_variance[m]
-                row = min((d[m] * d[m] + above) / (n[m] + below) * np.float32(_ROWS_A_UNIT), np.float32(1e9))
-                rows[m] = np.int32(row) + np.int32(1) if n[m] > 0 else np.int32(0)
-            a = b = c = e = beyond = 0
-            for m in range(size):
-                at = rows[m]
-                if at > _LAST_ROW:
-                    beyond, at = beyond + at - _LAST_ROW, np.uint32(_LAST_ROW)
-                a, b, c, e = a + table[at, 0], b + table[at, 1], c + table[at, 2], e + table[at, 3]
-            for pair, units in enumerate((a, b, c, e)):
-                evidence[copy, window, pair] = units * UNIT + beyond * slopes[pair]
-    return evidence
-
-
-@compiled
-def _combine(evidence: Floats, lengths: Ints, weights: Floats, tilt: float) -> tuple[Floats, Ints]:
-    copies, windows, pairs = evidence.shape
-    statistic, best = np.empty(copies), np.zeros(copies, np.int64)
-    for copy in range(copies):
-        top = -np.inf
-        for window in range(windows):
-            for pair in range(pairs):
-                if evidence[copy, window, pair] > top:
-                    top, best[copy] = evidence[copy, window, pair], window
-        top = max(top, 0.0)
-        total = np.exp(-top)
-        for window in range(windows):
-            for pair in range(pairs):
-                total += weights[pair] * np.exp(evidence[copy, window, pair] - top) / 4
-        statistic[copy] = top + np.log(total)
-    return statistic, best
-
-
-@compiled
-def _explain(
-    best: Ints, lengths: Ints, moves: Singles, variances: Singles, pad: Singles, rising: Ints
-) -> tuple[Ints, Floats, Ints]:
-    copies, _, size = moves.shape
-    age, shares, directions = (
-        np.empty(copies, np.int64),
-        np.empty((copies, size)),
-        np.empty((copies, size), np.int64),
-    )
-    for copy in range(copies):
-        age[copy] = lengths[copy, best[copy]]
-        d, n, squares = moves[copy, best[copy]], variances[copy, best[copy]], shares[copy]
-        for m in range(size):
-            squares[m] = d[m] * d[m] / (n[m] + pad[1])
-            directions[copy, m] = rising[m] * ((d[m] > 0) - (d[m] < 0))
-        bar = min(squares.max() / 2, 2 * log(10 * size))
-        for m in range(size):
-            squares[m] *= squares[m] >= bar
-    return age, shares, directions
+                quiet[at] = silences + 1
+                variance[at] = (1 - leak[m]) * (1 + held[min(silences, last)] - held[min(silences + 1, last)])
+    return move, variance, least
 
 
 class RunningSums(Scheme):
@@ -290,13 +194,14 @@ class RunningSums(Scheme):
         >>> detector = {"scheme": "running-sums", "threshold": 7, "step": 2.6}
         >>> scenario = testbed.Scenario.load("paper").replace(detector=detector)
         >>> testbed.run(scenario, runtime="local").alarms
-        [85]
+        [86]
     """
 
     name = "running-sums"
     payload = "statistic"
     tunable = "step"
     most_earlier = 0
+    compared_by_default = False
 
     def __init__(self, sensors: Sensors, step: float = 2.6, window: int | None = None) -> None:
         self.step = positive("step", step, or_zero=True, most=1000)
@@ -309,7 +214,7 @@ class RunningSums(Scheme):
         return SendTotal(self.scores.take(sensors.ids), self.step)
 
     def fusion_rule(self, sensors: Sensors) -> FusionRule:
-        return WindowRule(self.scores, sensors.loss, self.step, self.window)
+        return WeighTotals(self.scores, sensors.loss, self.step, self.window)
 
     def score_table(self, sensors: Sensors) -> ScoreTable:
         position, reading, score = self.scores.take(sensors.ids).points()
