@@ -1,8 +1,8 @@
-"""What the testbed's throughput is set against. Each function gives sensor-slots a second."""
+"""What the testbed's throughput is set against. Each `_rate` function gives sensor-slots a second."""
 
 import random
 import time
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import simpy
 from scipy.stats import norm
 
+from testbed.core.arrays import Floats
 from testbed.runtime.ray.session import ray_session
 
 THRESHOLD, FULL_RATE_FROM, QUIET_RATE = 6.3109, 0.79, 0.27
@@ -29,6 +30,17 @@ def draw_rate() -> float:
         generator.standard_normal(out=out)
         quickest = min(quickest, time.perf_counter() - start)
     return out.size / quickest
+
+
+def plain_mixture(readings: Floats, window: int = 200) -> Iterator[float]:
+    """The statistic of `mixture` after each row of N(0, 1) readings, in plain NumPy."""
+    chance, sums = readings.shape[1] ** -0.5, np.empty((0, readings.shape[1]))
+    twice_lengths = 2.0 * np.arange(1, window + 1)[:, None]
+    for row in readings:
+        sums = np.vstack([row, sums[: window - 1] + row])
+        evidence = np.log(1 - chance + chance * np.exp(sums * sums / twice_lengths[: len(sums)]))
+        up = (evidence * (sums > 0)).sum(axis=1)
+        yield max(up.max(), (evidence.sum(axis=1) - up).max())
 
 
 class Mote:

@@ -168,8 +168,9 @@ def _take_in(
                     moved = value[at] - _ORIGIN * np.rint(value[at] / _ORIGIN)
                 if abs(moved) <= reach:  # or else it began before we listened, and only the next move counts
                     move[at], variance[at] = moved, hidden + away[at] + 1
-                    # So long a move shows that packets were lost, so it may date from any of these slots.
-                    if leak[m] and abs(moved) > step + _RARE_OVERSHOOT:
+                    # So long a move hints at lost packets or a wild reading. No window may take it for the
+                    # work of fewer slots than it really had.
+                    if abs(moved) > step + _RARE_OVERSHOOT:
                         least[at] = readings
                 total[at], quiet[at], away[at] = value[at], 0, 0
             elif absent[absent_row, m]:

@@ -1,4 +1,4 @@
-"""The schemes with memory on the paper's network. benchmarks/schemes.py does the same at full precision."""
+"""The schemes against their reference figures. benchmarks/schemes.py has full precision."""
 
 import pytest
 
@@ -16,7 +16,7 @@ def paper(detector, **tables):
 
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: row.label)
 def test_a_scheme_matches_its_reference_figures(row):
-    network = paper(row.detector)
+    network = row.network
     quiet = run_trials(network, range(1000), change_slot=None, max_slots=2000)
     delay = run_trials(network, range(10_000), change_slot=1, max_slots=2000).delay()
     assert quiet.arlfa().value == pytest.approx(row.arlfa, abs=3.5 * quiet.arlfa().error)
@@ -74,7 +74,7 @@ def test_local_cusum_finds_a_change_in_two_of_thirty_and_a_summed_cusum_does_not
         ({"backlog": 2.5}, "detector.backlog: must be a whole number"),
         ({"backlog": 10**9}, "from 1 to 1,024"),
         ({"backlog": None}, "needs the key 'backlog'"),
-        ({"step": 1.0}, "belongs to level-triggered"),
+        ({"step": 1.0}, "belongs to level-triggered and running-sums"),
     ],
 )
 def test_a_wrong_key_is_named(keys, message):

@@ -1,4 +1,4 @@
-"""The schemes with memory give the local result when split among actors, and through the live service."""
+"""The schemes that are no plain ladders give the local result when split among actors, and through the live service."""
 
 import numpy as np
 import pytest
@@ -14,6 +14,10 @@ DETECTORS = [
     {"scheme": "de-cusum", "send_above": 1.5, "floor": 1.0, "skip_step": 0.2, "threshold": 6.0},
     {"scheme": "level-triggered", "step": 1.2, "threshold": 4.0},
     {"scheme": "catch-up", "send_above": 1.8, "quiet_below": 1.5, "backlog": 6, "threshold": 4.0},
+    {"scheme": "running-sums", "threshold": 3.0},
+    {"scheme": "mixture", "window": 30, "threshold": 7.0},
+    {"scheme": "shiryaev-roberts", "threshold": 4.0},
+    {"scheme": "dual-cusum", "send_above": 1.5, "threshold": 8.0},
 ]
 each_scheme = pytest.mark.parametrize("detector", DETECTORS, ids=lambda detector: detector["scheme"])
 
