@@ -179,6 +179,8 @@ class SearchSpace:
     """Values for other keys that are tried in turn."""
     scales_statistic: bool = False
     """The statistic moves in steps whose size follows the key, so the key also sets the ARLFA."""
+    spends_budget: bool = False
+    """Take the lowest value that meets the budget, even if a higher one is quicker on this change."""
 
     def __post_init__(self) -> None:
         if not (0 < self.low < self.high < np.inf and self.start > 0 and self.variants):

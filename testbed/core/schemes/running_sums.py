@@ -226,4 +226,5 @@ class RunningSums(Scheme):
 
     @classmethod
     def search_space(cls, sensors: Sensors, arlfa: float) -> SearchSpace:
-        return SearchSpace(start=2.6, low=0.05, high=300)
+        # A longer step may suit the scenario's own change, but would slow the notice of every larger one.
+        return SearchSpace(start=2.6, low=0.05, high=300, spends_budget=True)

@@ -1,4 +1,4 @@
-"""The schemes that are no plain ladders give the local result when split among actors, and through the live service."""
+"""Schemes with rules of their own give the local result when split among actors, and when live."""
 
 import numpy as np
 import pytest
