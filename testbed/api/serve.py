@@ -6,9 +6,13 @@ from pathlib import Path
 
 from testbed.errors import count_or_none
 from testbed.live.security import Address, Security
+from testbed.live.server.notifier import HEALTH, INCIDENTS, Receiver
 from testbed.live.server.server import Server, Settings
 from testbed.live.server.timing import Timing
-from testbed.scenario.model import ScenarioLike, as_scenario
+from testbed.results.episodes import EPISODE_GAP, as_gap
+from testbed.scenario.model import Scenario, ScenarioLike, as_scenario
+from testbed.scenario.recording import grid_of
+from testbed.tables.slots import parse_duration
 
 
 def serve(
@@ -17,10 +21,17 @@ def serve(
     listen: str = "127.0.0.1:50051",
     state: str | os.PathLike[str] | None = None,
     slot_ms: float | None = None,
+    period: str | float | None = None,
+    lateness: str | float | None = None,
     heartbeat: float = Timing.heartbeat,
     patience: float = Timing.patience,
     quorum: int | None = None,
+    episode_gap: int = EPISODE_GAP,
+    notify: str | None = None,
+    notify_health: str | None = None,
+    reload: bool = False,
     metrics: str | None = None,
+    http: str | None = None,
     security: Security | None = None,
     seed: int | None = None,
     simulate: Sequence[str] = (),
@@ -36,10 +47,18 @@ def serve(
         listen: HOST:PORT. Port 0 takes any free one.
         state: A folder that keeps the state, so that a restart goes on where it stopped.
         slot_ms: The length of a slot on the wall clock. By default slots close in lockstep with the sources.
+        period: The length of a slot on the event clock, such as "10s", where a reading belongs to the slot
+            of its own timestamp. By default the scenario's, if it stores one and there is no `slot_ms`.
+        lateness: How long after its end such a slot takes readings. By default 10 s or two periods.
         heartbeat: Seconds between a quiet source's heartbeats.
         patience: Seconds for which a source whose stream broke is waited for.
-        quorum: How many sensors must have a source before lockstep begins. By default, all.
+        quorum: How many sensors must have a source before the first slot closes. By default, all.
+        episode_gap: Alarms fewer than this many slots apart are one incident.
+        notify: A URL to post to when an incident opens and when it closes.
+        notify_health: A URL to post to when a source's readings stop counting, and when they count again.
+        reload: Take up a `state` that was stored under another scenario, as a reload would.
         metrics: HOST:PORT for Prometheus metrics.
+        http: HOST:PORT for the live page, whose address is then the result's `page_url`.
         security: Certificates and tokens.
         seed: Replaces the scenario's seed.
         simulate: Sensors or groups for the server to simulate, on Ray.
@@ -53,14 +72,36 @@ def serve(
         ...         [client.send([9, 9, 9]).alarm for _ in range(2)]
         [False, True]
     """
+    loaded = as_scenario(scenario, seed)
+    timing = Timing(
+        slot_ms=slot_ms,
+        grid=None if period is None and slot_ms is not None else grid_of(loaded.recording, period),
+        lateness=None if lateness is None else parse_duration(lateness, "--lateness", zero=True),
+        heartbeat=heartbeat,
+        patience=patience,
+        quorum=quorum,
+    )
+    urls = ((INCIDENTS, "--notify", notify), (HEALTH, "--notify-health", notify_health))
     settings = Settings(
         listen=Address.parse(listen, "--listen"),
         metrics=None if metrics is None else Address.parse(metrics, "--metrics"),
+        http=None if http is None else Address.parse(http, "--http"),
         state=None if state is None else Path(state),
-        timing=Timing(slot_ms=slot_ms, heartbeat=heartbeat, patience=patience, quorum=quorum),
+        reload=reload,
+        timing=timing,
+        follows_period=period is None and slot_ms is None,
+        episode_gap=as_gap(episode_gap),
+        receivers={topic: Receiver.parse(url, flag) for topic, flag, url in urls if url is not None},
+        seed=seed,
+        file=None if isinstance(scenario, Scenario) else _anchored(scenario),
         security=security or Security(),
         simulate=[simulate] if isinstance(simulate, str) else simulate,
         actors=count_or_none("--actors", actors, least=1),
         ray_address=address,
     )
-    return Server(as_scenario(scenario, seed), settings)
+    return Server(loaded, settings)
+
+
+def _anchored(name: str | os.PathLike[str]) -> str | os.PathLike[str]:
+    """A path that a reload finds again, wherever the process has moved to. An example's name stays."""
+    return Path(name).absolute() if Path(name).is_file() else name

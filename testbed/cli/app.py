@@ -13,6 +13,7 @@ import typer
 
 from testbed.cli.printing import warn
 from testbed.errors import InputError, TestbedError, speak_in_flags
+from testbed.runtime.signals import sigterm_as_ctrl_c
 
 # Each is a module here with a function `command`, which imports the work only when it is called.
 COMMANDS = (
@@ -74,7 +75,8 @@ def main() -> None:
     log.addHandler(logging.StreamHandler(sys.stderr))
     log.setLevel(logging.INFO)
     try:
-        build_app()(prog_name="testbed")
+        with sigterm_as_ctrl_c():
+            build_app()(prog_name="testbed")
     except TestbedError as error:
         warn(str(error), "error")
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -38,6 +38,9 @@ CLAIM_ENTRIES = 100_000
 NAME_LENGTH = 100
 SHORTEST_KEY = 16
 OPEN_CALLS = 10_000
+HEALTH_WATCHERS = 1000
+NOTE_LENGTH = 1000
+SAVED_BYTES = MESSAGE_BYTES // 2
 HELLO_SECONDS = 60.0
 MISSED_HEARTBEATS = 3
 
@@ -46,9 +49,12 @@ LARGEST_STATISTIC = 1e200
 
 MESSAGE_OVERHEAD = 1024
 """What a parsed message takes in memory, beyond its content."""
+TIMED_READING_BYTES = 128
+"""Likewise for a raw reading that is kept with its time."""
 
 _BUFFER_BYTES = 8 * 2**20
 _BUFFER_BYTES_A_SENSOR = 2 * MESSAGE_OVERHEAD
+_MOST_BYTES_FOR_LATENESS = 256 * 2**20
 
 
 def most_earlier(network: Network) -> int:
@@ -57,13 +63,17 @@ def most_earlier(network: Network) -> int:
     return longest_backlog(network.size) if declared is None else declared
 
 
-def limits_for(sensors: int, earlier: int) -> Limits:
-    """The limits of a source that holds this many sensors."""
+def limits_for(sensors: int, earlier: int, slots_held: int = 0) -> Limits:
+    """The limits of a source with this many sensors, whose readings may have to wait `slots_held` slots."""
+    waiting = min(
+        2 * slots_held * (MESSAGE_OVERHEAD + sensors * TIMED_READING_BYTES), _MOST_BYTES_FOR_LATENESS
+    )
     return Limits(
         message_bytes=MESSAGE_BYTES,
         slots_ahead=SLOTS_AHEAD,
-        buffered_bytes=_BUFFER_BYTES + sensors * (_BUFFER_BYTES_A_SENSOR + 8 * earlier),
+        buffered_bytes=_BUFFER_BYTES + sensors * (_BUFFER_BYTES_A_SENSOR + 8 * earlier) + waiting,
         idle_messages_per_second=IDLE_MESSAGES_PER_SECOND,
         unread_slots=UNREAD_SLOTS,
         earlier_readings=earlier,
+        saved_bytes=SAVED_BYTES,
     )

@@ -5,6 +5,7 @@ import hmac
 import ipaddress
 import os
 import ssl
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -60,6 +61,8 @@ class Security:
     """For a client: use TLS even with no file given, and trust the public authorities."""
     token_file: File | None = None
     """A server accepts the token on any line; a client sends that on the first."""
+    operator_token_file: File | None = None
+    """For a server: the tokens, one a line, that may also acknowledge incidents and reload."""
     insecure: bool = False
     """Allow, beyond loopback, an unprotected server, or a token sent without TLS."""
 
@@ -75,12 +78,15 @@ class Security:
 def read_tokens(security: Security) -> list[str]:
     """An empty file or variable is an error, because it would turn the check off unnoticed."""
     if security.token_file:
-        origin = f"--token-file {security.token_file}"
-        text = _read("--token-file", security.token_file).decode("utf-8-sig", "replace")
-    elif TOKEN_VARIABLE in os.environ:
-        origin, text = TOKEN_VARIABLE, os.environ[TOKEN_VARIABLE]
-    else:
-        return []
+        return _tokens_in_file("--token-file", security.token_file)
+    return _tokens_in(TOKEN_VARIABLE, os.environ[TOKEN_VARIABLE]) if TOKEN_VARIABLE in os.environ else []
+
+
+def _tokens_in_file(flag: str, path: File) -> list[str]:
+    return _tokens_in(f"{flag} {path}", _read(flag, path).decode("utf-8-sig", "replace"))
+
+
+def _tokens_in(origin: str, text: str) -> list[str]:
     tokens = [line.strip() for line in text.splitlines() if line.strip()]
     if not tokens or not all(
         token.isascii() and token.isprintable() and len(token) <= 4096 for token in tokens
@@ -94,10 +100,22 @@ def digest(secret: str | bytes) -> str:
 
 
 class Tokens:
-    """The tokens that a server accepts. With none, it accepts everyone."""
+    """The tokens that a server accepts. With none for sensors, it lets everyone in."""
 
-    def __init__(self, tokens: list[str]) -> None:
-        self._digests = [digest(token) for token in tokens]
+    def __init__(self, tokens: Sequence[str], operators: Sequence[str] = ()) -> None:
+        self._digests = [digest(token) for token in (*tokens, *operators)] if tokens else []
+        self.operators = Tokens(operators) if operators else None
+
+    @classmethod
+    def of_server(cls, security: Security) -> "Tokens":
+        tokens, file = read_tokens(security), security.operator_token_file
+        operators = _tokens_in_file("--operator-token-file", file) if file else []
+        if set(tokens) & set(operators):
+            raise InputError(
+                f"--operator-token-file {file} has a token that sensors use too, from --token-file or "
+                f"{TOKEN_VARIABLE}. Give operators their own."
+            )
+        return cls(tokens, operators)
 
     def __bool__(self) -> bool:
         return bool(self._digests)

@@ -58,7 +58,7 @@ class _CensoringEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Censoring.V
     CENSORING_UNSPECIFIED: _Censoring.ValueType  # 0
     """The same as CENSORING_TABLE."""
     CENSORING_TABLE: _Censoring.ValueType  # 1
-    """The source does, by the table that follows Hello. Schemes whose sensors keep a memory have no table."""
+    """The source does, by the table that follows Hello. Most schemes whose sensors keep a memory have none."""
     CENSORING_SERVER: _Censoring.ValueType  # 2
     """The server does. Send every raw reading; it is whitened and judged there, for any scheme, and only those
     that pass are metered as packets. `strategy` is ignored, and a sensor that sends nothing is missing.
@@ -72,7 +72,7 @@ class Censoring(_Censoring, metaclass=_CensoringEnumTypeWrapper):
 CENSORING_UNSPECIFIED: Censoring.ValueType  # 0
 """The same as CENSORING_TABLE."""
 CENSORING_TABLE: Censoring.ValueType  # 1
-"""The source does, by the table that follows Hello. Schemes whose sensors keep a memory have no table."""
+"""The source does, by the table that follows Hello. Most schemes whose sensors keep a memory have none."""
 CENSORING_SERVER: Censoring.ValueType  # 2
 """The server does. Send every raw reading; it is whitened and judged there, for any scheme, and only those
 that pass are metered as packets. `strategy` is ignored, and a sensor that sends nothing is missing.
@@ -198,7 +198,7 @@ class Hello(_message.Message):
     It lets you take over from your own old stream before the server has noticed that it broke.
     """
     quiet: _builtins.bool
-    """Hear only the SlotClosed messages that have an update or an alarm, and those asked for with `confirm`."""
+    """Hear only the SlotClosed messages that have an update, an alarm or `accepted`, and those asked for with `confirm`."""
     fingerprint: _builtins.str
     """The DescribeResponse.fingerprint that `ranges` and your own rule come from. If a reload has replaced it, the
     stream ends with UNAVAILABLE: call Describe again. Without it, a source that comes back with its resume_key
@@ -589,6 +589,7 @@ class Table(_message.Message):
     HIGH_FIELD_NUMBER: _builtins.int
     SEND_CHANCE_FIELD_NUMBER: _builtins.int
     FILTERS_FIELD_NUMBER: _builtins.int
+    SCORES_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def sensor(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
@@ -607,6 +608,10 @@ class Table(_message.Message):
 
     @_builtins.property
     def filters(self) -> _containers.RepeatedCompositeFieldContainer[Global___Filter]: ...
+    @_builtins.property
+    def scores(self) -> Global___Scores:
+        """In place of the five columns, for a scheme whose sensors send running totals."""
+
     def __init__(
         self,
         *,
@@ -616,14 +621,56 @@ class Table(_message.Message):
         high: _abc.Iterable[_builtins.float] | None = ...,
         send_chance: _abc.Iterable[_builtins.float] | None = ...,
         filters: _abc.Iterable[Global___Filter] | None = ...,
+        scores: Global___Scores | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["scores", b"scores"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["filters", b"filters", "high", b"high", "low", b"low", "send_chance", b"send_chance", "sensor", b"sensor", "strategy", b"strategy"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["filters", b"filters", "high", b"high", "low", b"low", "scores", b"scores", "send_chance", b"send_chance", "sensor", b"sensor", "strategy", b"strategy"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Table: _TypeAlias = Table  # noqa: Y015
+
+@_typing.final
+class Scores(_message.Message):
+    """Each sensor starts with total = sent = 1,000,000 times a random whole number below 10,000, and never restarts.
+    For each reading, after its Filter if it has one:
+
+      1. Add its score to `total`. The score lies on the broken line through the sensor's points (reading, score),
+         which is level beyond both ends.
+      2. If |total - sent| >= step, send `total` as the sample's `statistic`, and set sent = total.
+
+    The three columns are equally long, and sorted by sensor and then by reading, also across the parts of a table.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STEP_FIELD_NUMBER: _builtins.int
+    SENSOR_FIELD_NUMBER: _builtins.int
+    READING_FIELD_NUMBER: _builtins.int
+    SCORE_FIELD_NUMBER: _builtins.int
+    step: _builtins.float
+    @_builtins.property
+    def sensor(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def reading(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def score(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    def __init__(
+        self,
+        *,
+        step: _builtins.float = ...,
+        sensor: _abc.Iterable[_builtins.int] | None = ...,
+        reading: _abc.Iterable[_builtins.float] | None = ...,
+        score: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["reading", b"reading", "score", b"score", "sensor", b"sensor", "step", b"step"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Scores: _TypeAlias = Scores  # noqa: Y015
 
 @_typing.final
 class Filter(_message.Message):
@@ -732,6 +779,7 @@ class SlotClosed(_message.Message):
     STATISTIC_FIELD_NUMBER: _builtins.int
     ALARM_FIELD_NUMBER: _builtins.int
     UPDATE_FIELD_NUMBER: _builtins.int
+    ACCEPTED_FIELD_NUMBER: _builtins.int
     slot: _builtins.int
     strategy: _builtins.int
     """The strategy index for the next slot."""
@@ -743,6 +791,12 @@ class SlotClosed(_message.Message):
     def update(self) -> _messages_pb2.StrategyUpdate:
         """The broadcast that follows this slot, if there is one. To censor by table, `strategy` is enough."""
 
+    @_builtins.property
+    def accepted(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Sensors whose incident an operator has acknowledged. A sensor rule that learns takes their present level as
+        normal from the next slot on. Others can ignore it.
+        """
+
     def __init__(
         self,
         *,
@@ -751,10 +805,11 @@ class SlotClosed(_message.Message):
         statistic: _builtins.float = ...,
         alarm: _builtins.bool = ...,
         update: _messages_pb2.StrategyUpdate | None = ...,
+        accepted: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["update", b"update"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["alarm", b"alarm", "slot", b"slot", "statistic", b"statistic", "strategy", b"strategy", "update", b"update"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["accepted", b"accepted", "alarm", b"alarm", "slot", b"slot", "statistic", b"statistic", "strategy", b"strategy", "update", b"update"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -851,12 +906,17 @@ Global___SensorGroup: _TypeAlias = SensorGroup  # noqa: Y015
 class GetStatusRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    BRIEF_FIELD_NUMBER: _builtins.int
+    brief: _builtins.bool
+    """Leave out `sources` and `warnings`, which take time if there are thousands."""
     def __init__(
         self,
+        *,
+        brief: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["brief", b"brief"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1357,6 +1417,7 @@ class Alarm(_message.Message):
     DIRECTIONS_FIELD_NUMBER: _builtins.int
     INCIDENT_FIELD_NUMBER: _builtins.int
     TIME_NS_FIELD_NUMBER: _builtins.int
+    ACCEPTED_FIELD_NUMBER: _builtins.int
     number: _builtins.int
     """1 for the first alarm, and so on without gaps."""
     slot: _builtins.int
@@ -1377,6 +1438,10 @@ class Alarm(_message.Message):
     def directions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """For each driver, +1 if it moved up, -1 if down, and 0 if that is not known. Empty if the scheme cannot tell."""
 
+    @_builtins.property
+    def accepted(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The drivers that have now taken their new level as normal, in a detector that learns."""
+
     def __init__(
         self,
         *,
@@ -1389,10 +1454,11 @@ class Alarm(_message.Message):
         directions: _abc.Iterable[_builtins.int] | None = ...,
         incident: _builtins.int = ...,
         time_ns: _builtins.int | None = ...,
+        accepted: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_time_ns", b"_time_ns", "time_ns", b"time_ns"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_time_ns", b"_time_ns", "began", b"began", "directions", b"directions", "drivers", b"drivers", "incident", b"incident", "number", b"number", "raised_at_ns", b"raised_at_ns", "slot", b"slot", "statistic", b"statistic", "time_ns", b"time_ns"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_time_ns", b"_time_ns", "accepted", b"accepted", "began", b"began", "directions", b"directions", "drivers", b"drivers", "incident", b"incident", "number", b"number", "raised_at_ns", b"raised_at_ns", "slot", b"slot", "statistic", b"statistic", "time_ns", b"time_ns"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__time_ns: _TypeAlias = _typing.Literal["time_ns"]  # noqa: Y015
     _WhichOneofArgType__time_ns: _TypeAlias = _typing.Literal["_time_ns", b"_time_ns"]  # noqa: Y015
@@ -1418,6 +1484,7 @@ class Incident(_message.Message):
     CLOSED_AT_NS_FIELD_NUMBER: _builtins.int
     ACKNOWLEDGED_AT_NS_FIELD_NUMBER: _builtins.int
     NOTE_FIELD_NUMBER: _builtins.int
+    ACCEPTED_FIELD_NUMBER: _builtins.int
     number: _builtins.int
     """1 for the first incident, and so on without gaps."""
     first: _builtins.int
@@ -1442,6 +1509,10 @@ class Incident(_message.Message):
     def directions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """For each driver, as in the alarm with which it joined."""
 
+    @_builtins.property
+    def accepted(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The sensors that took their new level as normal by themselves, in a detector that learns."""
+
     def __init__(
         self,
         *,
@@ -1457,10 +1528,11 @@ class Incident(_message.Message):
         closed_at_ns: _builtins.int = ...,
         acknowledged_at_ns: _builtins.int = ...,
         note: _builtins.str = ...,
+        accepted: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_time_ns", b"_time_ns", "time_ns", b"time_ns"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_time_ns", b"_time_ns", "acknowledged_at_ns", b"acknowledged_at_ns", "alarms", b"alarms", "began", b"began", "closed_at_ns", b"closed_at_ns", "directions", b"directions", "drivers", b"drivers", "first", b"first", "last", b"last", "note", b"note", "number", b"number", "opened_at_ns", b"opened_at_ns", "time_ns", b"time_ns"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_time_ns", b"_time_ns", "accepted", b"accepted", "acknowledged_at_ns", b"acknowledged_at_ns", "alarms", b"alarms", "began", b"began", "closed_at_ns", b"closed_at_ns", "directions", b"directions", "drivers", b"drivers", "first", b"first", "last", b"last", "note", b"note", "number", b"number", "opened_at_ns", b"opened_at_ns", "time_ns", b"time_ns"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__time_ns: _TypeAlias = _typing.Literal["time_ns"]  # noqa: Y015
     _WhichOneofArgType__time_ns: _TypeAlias = _typing.Literal["_time_ns", b"_time_ns"]  # noqa: Y015
@@ -1474,7 +1546,7 @@ class ListIncidentsRequest(_message.Message):
 
     AFTER_FIELD_NUMBER: _builtins.int
     after: _builtins.int
-    """List those with higher numbers than this. A page has up to 1,000; an empty one is the end."""
+    """List those with higher numbers than this. A page has up to 500; an empty one is the end."""
     def __init__(
         self,
         *,
@@ -1543,7 +1615,7 @@ class AcknowledgeResponse(_message.Message):
     INCIDENTS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def incidents(self) -> _containers.RepeatedCompositeFieldContainer[Global___Incident]:
-        """Those acknowledged; the latest 1,000, if there are more."""
+        """Those acknowledged; the latest 500, if there are more."""
 
     def __init__(
         self,

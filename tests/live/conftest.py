@@ -3,7 +3,7 @@ from contextlib import ExitStack
 import pytest
 
 import testbed
-from tests.live.harness import ANY_PORT, Peer, motes
+from tests.live.harness import ANY_PORT, Peer, Receiver, motes
 
 
 @pytest.fixture(autouse=True)
@@ -25,3 +25,9 @@ def serve():
         yield lambda scenario=None, **options: stack.enter_context(
             testbed.serve(scenario or motes(), **{"listen": ANY_PORT} | options)
         )
+
+
+@pytest.fixture
+def receiver():
+    with Receiver() as receiving:
+        yield receiving

@@ -4,8 +4,10 @@ import json
 import queue
 import subprocess
 import sys
+import threading
 import time
 from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import ClassVar
 
 import grpc
@@ -133,6 +135,39 @@ class Peer:
     def break_off(self):
         self.call.cancel()
         self._requests.put(None)
+
+
+class Receiver(ThreadingHTTPServer):
+    """A webhook. It keeps what it accepts in `posts`, and answers with `status` once `awake` is set."""
+
+    def __init__(self):
+        super().__init__(("127.0.0.1", 0), _Hook)
+        self.url = f"http://127.0.0.1:{self.server_port}/hook/secret"
+        self.posts, self.attempts, self.status, self.awake = [], 0, 204, threading.Event()
+        self.awake.set()
+        threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
+
+    def server_close(self):
+        self.awake.set()
+        self.shutdown()
+        super().server_close()
+
+    def handle_error(self, *_):
+        """A sender may be killed in the middle of a post."""
+
+
+class _Hook(BaseHTTPRequestHandler):
+    def do_POST(self):
+        receiver, body = self.server, json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        receiver.attempts += 1
+        receiver.awake.wait()
+        if (status := receiver.status) < 300:
+            receiver.posts.append(body)
+        self.send_response(status)
+        self.end_headers()
+
+    def log_message(self, *_):
+        pass
 
 
 def start(*words, **options):

@@ -13,7 +13,7 @@ from contextlib import closing, contextmanager, suppress
 import pytest
 
 import testbed
-from testbed.live.server import hub, store
+from testbed.live.server import hub, schema, store
 from tests.live.harness import (
     CATCH_UP,
     MOTES,
@@ -67,17 +67,18 @@ def test_sigkill_at_random_points_loses_and_doubles_nothing(tmp_path):
 
 @pytest.mark.parametrize("stored", [False, True], ids=["before it is stored", "before it is announced"])
 def test_a_crash_at_an_alarm(serve, tmp_path, monkeypatch, stored):
-    data, add_slot = write_csv(tmp_path / "rows.csv", readings(160)), store.Store.add_slot
+    data, commit = write_csv(tmp_path / "rows.csv", readings(160)), store.Store.commit
     expected = testbed.replay(STATEFUL, data, runtime="local")
 
-    def crashing(self, intake, alarm):
-        if stored or intake.slot != expected.alarms[1]:
-            add_slot(self, intake, alarm)
-        if intake.slot == expected.alarms[1]:
-            monkeypatch.setattr(store.Store, "add_slot", add_slot)
-            raise testbed.RunError("the disk is full")
+    def crashing(self):
+        if not any("INTO alarms" in sql and expected.alarms[1] == row[1] for sql, row in self.writes):
+            return commit(self)
+        if stored:
+            commit(self)
+        monkeypatch.setattr(store.Store, "commit", commit)
+        raise testbed.RunError("the disk is full")
 
-    monkeypatch.setattr(store.Store, "add_slot", crashing)
+    monkeypatch.setattr(store.Store, "commit", crashing)
     monkeypatch.setattr(hub, "CHECKPOINT_BYTES", 500)
     first = testbed.serve(STATEFUL, listen="127.0.0.1:0", state=tmp_path)
     with ThreadPoolExecutor() as threads:
@@ -175,7 +176,7 @@ def edited(statement):
     ("spoil", "words"),
     [
         (edited("UPDATE run SET scenario = 'other'"), "another scenario"),
-        (edited(f"PRAGMA user_version = {store.VERSION + 1}"), "newer than this release"),
+        (edited(f"PRAGMA user_version = {schema.VERSION + 1}"), "newer than this release"),
         (edited("PRAGMA application_id = 1"), "another program's"),
         (edited("UPDATE checkpoint SET array = x'80049500'"), "damaged"),
         (lambda file: file.write_text("no database at all" * 99), "cannot use this state"),
@@ -183,7 +184,7 @@ def edited(statement):
 )
 def test_state_that_cannot_be_trusted_is_refused_and_left_alone(serve, tmp_path, spoil, words):
     serve(state=tmp_path).stop()
-    spoil(file := tmp_path / store.FILE)
+    spoil(file := tmp_path / schema.FILE)
     before = file.read_bytes()
     with pytest.raises(testbed.InputError, match=words):
         serve(state=tmp_path)

@@ -140,12 +140,12 @@ def test_bad_settings_are_named(serve, pki, tmp_path):
                 "matching pair",
             ),
             ({"state": tmp_path / "empty"}, "cannot write"),
-            ({"slot_ms": 0}, "--slot-ms"),
-            ({"patience": float("nan")}, "--patience"),
-            ({"quorum": 4}, "--quorum"),
-            ({"simulate": ["pump"]}, "--simulate"),
+            ({"slot_ms": 0}, "`slot_ms`"),
+            ({"patience": float("nan")}, "`patience`"),
+            ({"quorum": 4}, "`quorum`"),
+            ({"simulate": ["pump"]}, "`simulate`"),
             ({"simulate": ["mote"]}, "no real sensor"),
-            ({"actors": 2}, "--simulate"),
+            ({"actors": 2}, "`simulate`"),
         ):
             with pytest.raises(testbed.InputError, match=words):
                 serve(motes(), **options)

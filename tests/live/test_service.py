@@ -126,12 +126,13 @@ BAD_MESSAGES = {
     "second hello": (None, [wire.AttachRequest(hello=wire.Hello(sensors=["mote-2"]))], "FAILED_PRECONDITION"),
     "oversized": (None, [b"\0" * (limits.MESSAGE_BYTES + 1)], "RESOURCE_EXHAUSTED"),
     "far oversized": (None, [b"\0" * (5 * limits.MESSAGE_BYTES)], "RESOURCE_EXHAUSTED"),
-    "flood of repeats": (None, [sample(2, 1, 1.0)] * 50_000, "RESOURCE_EXHAUSTED"),
+    "flood of repeats": (None, [sample(2, 1, 1.0)] * 200, "RESOURCE_EXHAUSTED"),
 }
 
 
 @pytest.mark.parametrize(("detector", "messages", "code"), BAD_MESSAGES.values(), ids=BAD_MESSAGES)
-def test_a_bad_message_ends_its_own_stream_only(serve, detector, messages, code):
+def test_a_bad_message_ends_its_own_stream_only(serve, monkeypatch, detector, messages, code):
+    monkeypatch.setattr("testbed.live.server.source.IDLE_MESSAGES_PER_SECOND", 2)
     address = serve(motes(detector) if detector else None, patience=0.2).address
     good = Peer(address, "mote-0", "mote-1", censoring=wire.CENSORING_OWN_RULE).welcomed()
     bad = Peer(address, "mote-2", censoring=wire.CENSORING_OWN_RULE).welcomed()
@@ -209,7 +210,7 @@ def test_a_cancelled_stream_is_waited_for_and_a_closed_one_is_not(serve):
 
 
 def test_a_client_that_does_not_read_holds_nobody_up(serve, monkeypatch):
-    monkeypatch.setattr("testbed.live.server.hub.UNREAD_SLOTS", 500)
+    monkeypatch.setattr(limits, "UNREAD_SLOTS", 500)
     address = serve(quorum=2).address
     narrow = grpc.insecure_channel(
         address, [("grpc.http2.bdp_probe", 0), ("grpc.http2.lookahead_bytes", 1024)]

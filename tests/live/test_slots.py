@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 from testbed.live.limits import IDLE_MESSAGES_PER_SECOND, SLOTS_AHEAD, Refusal
+from testbed.live.server.clocks import Lockstep, WallClock
 from testbed.live.server.detector import Detector
-from testbed.live.server.slots import OpenSlot
+from testbed.live.server.event_clock import EventClock
 from testbed.live.server.source import Claim, Kind
 from testbed.live.server.timing import Timing
 from testbed.scenario.build import build_network
@@ -43,7 +44,8 @@ def silence(index):
 
 class Desk:
     def __init__(self, network=NETWORK, **timing):
-        self.open, self.detector, self.now = OpenSlot(network, Timing(**timing), 1), Detector(network), 0.0
+        clock = EventClock if "grid" in timing else WallClock if "slot_ms" in timing else Lockstep
+        self.open, self.detector, self.now = clock(network, Timing(**timing), 1), Detector(network), 0.0
         self.open.start_clock(0.0)
 
     def attach(self, *ids, kind=Kind.TABLE, **claim):
@@ -56,7 +58,7 @@ class Desk:
     def at(self, now):
         """Close what is due by `now`, and return each slot's step of the statistic."""
         self.now, steps = now, []
-        while self.open.due() <= now:
+        while self.open.due(now) <= now:
             before = self.detector.last
             self.detector.close(self.open.close(before.strategy, now))
             steps.append(self.detector.last.statistic - before.statistic)
@@ -190,13 +192,13 @@ def test_the_next_sources_wait_for_a_quorum_again():
     desk.at(0)
     desk.open.finish(first)
     desk.send(desk.attach(0), mark(2))
-    assert desk.open.due() == inf
+    assert desk.open.due(0) == inf
 
 
 def test_simulated_sensors_do_not_move_time_on_alone():
     desk = Desk(quorum=1)
     desk.send(desk.attach(0, 1, kind=Kind.SIMULATED), mark(1))
-    assert desk.open.due() == inf
+    assert desk.open.due(0) == inf
 
 
 def test_on_the_wall_clock_silence_counts_only_from_a_live_source():

@@ -1,5 +1,6 @@
 """The censoring table, for sources that have no statistics library."""
 
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from threading import Lock
 from typing import Any
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from testbed.core.arrays import Ints
 from testbed.core.network import Network
 from testbed.live.ranges import runs
-from testbed.v1.fusion_pb2 import Filter, SensorRange, Table
+from testbed.v1.fusion_pb2 import Filter, Scores, SensorRange, Table
 
 _ROWS_A_PART = 20_000
 _FILTERS_A_PART = 500
@@ -23,29 +24,31 @@ class Tables:
         self._network = network
         self._turn = Lock()
         self._by_strategy = network.scheme.censoring_table(network.sensors)
-        self.exist = self._by_strategy is not None
+        self._has_scores = network.scheme.score_table(network.sensors.take(slice(1))) is not None
+        self.exist = self._by_strategy is not None or self._has_scores
 
     def parts(self, ids: Ints) -> list[Table]:
         """The table of the ascending sensors `ids`, in parts that each fit a message."""
-        with self._turn:
-            sensor, *columns = self._columns
-        starts = sensor.searchsorted(ids)
-        rows = runs(starts, sensor.searchsorted(ids, side="right") - starts)
-        names = ("sensor", "strategy", "low", "high", "send_chance")
-        parts = [
-            Table(
-                **{
-                    name: column[page].tolist()
-                    for name, column in zip(names, (sensor, *columns), strict=True)
-                }
-            )
-            for page in np.split(rows, range(_ROWS_A_PART, rows.size, _ROWS_A_PART))
-        ]
+        parts = self._scores(ids) if self._has_scores else self._intervals(ids)
         filters = self._filters(ids)
         parts[0].filters.extend(filters[:_FILTERS_A_PART])
         for start in range(_FILTERS_A_PART, len(filters), _FILTERS_A_PART):
             parts.append(Table(filters=filters[start : start + _FILTERS_A_PART]))
         return parts
+
+    def _intervals(self, ids: Ints) -> list[Table]:
+        with self._turn:
+            columns = self._columns
+        starts = columns[0].searchsorted(ids)
+        rows = runs(starts, columns[0].searchsorted(ids, side="right") - starts)
+        names = ("sensor", "strategy", "low", "high", "send_chance")
+        return [Table(**page) for page in _pages(names, [column[rows] for column in columns])]
+
+    def _scores(self, ids: Ints) -> list[Table]:
+        table = self._network.scheme.score_table(self._network.sensors.take(ids))
+        assert table
+        pages = _pages(("sensor", "reading", "score"), [table.sensor, table.reading, table.score])
+        return [Table(scores=Scores(step=table.step, **page)) for page in pages]
 
     @cached_property
     def _columns(self) -> list[NDArray[Any]]:
@@ -71,3 +74,11 @@ class Tables:
                 sensors = SensorRange(first=int(ids[start]), count=count)
                 filters.append(Filter(sensors=sensors, mean=mean, weights=weights, clip=clip, follow=follow))
         return filters
+
+
+def _pages(names: Sequence[str], columns: Sequence[NDArray[Any]]) -> Iterator[dict[str, Any]]:
+    """Named columns, a part's worth of rows at a time. There is a page even if there are no rows."""
+    for start in range(0, columns[0].size or 1, _ROWS_A_PART):
+        yield {
+            n: column[start : start + _ROWS_A_PART].tolist() for n, column in zip(names, columns, strict=True)
+        }

@@ -8,16 +8,19 @@ from numpy.typing import NDArray
 from testbed.core.arrays import Mask
 from testbed.core.fusion_center import FusionCenter
 from testbed.core.network import Network
-from testbed.core.scheme import Memory, Packets, Reception
+from testbed.core.scheme import ACCEPTED, Memory, Packets, Reception
 from testbed.core.sensors import SensorBank, Transmission
-from testbed.live.joining import brief
+from testbed.live.joining import accept, brief
+from testbed.live.server.blanks import Blanks
+from testbed.live.server.kinship import Kinship
 from testbed.live.server.shortcut import Shortcut
-from testbed.live.server.slots import ABSENT, UNCENSORED, Intake
+from testbed.live.server.slots import ABSENT, NO_READING, UNCENSORED, Intake
 from testbed.results.journal import Journal
 from testbed.results.meters import Meters
 from testbed.runtime.roles.role import nest, unnest
 from testbed.v1.fusion_pb2 import Alarm, SlotClosed
-from testbed.wire.codec import gather, to_update
+from testbed.v1.messages_pb2 import StrategyUpdate
+from testbed.wire.codec import gather, to_update, warm_codec
 
 _MOST_UNJOURNALED_SLOTS = 1024
 
@@ -32,6 +35,10 @@ class Detector:
             "absent": np.zeros(network.size, np.int64),
             **{name: np.zeros((), np.int64) for name in ("stale_samples", "stale_silences", "alarms")},
         }
+        self.last_restart: StrategyUpdate | None = None
+        self.blanks = Blanks(network.size)
+        self._accepted: list[int] = []
+        """The sensors to name in the next SlotClosed."""
         self._journal = Journal(network.scheme.strategies)
         self._shortcut = Shortcut.of(network)
         self._bank: SensorBank | None = None
@@ -40,16 +47,57 @@ class Detector:
     @classmethod
     def warm(cls, network: Network) -> "Detector":
         """A fresh one, after a throwaway has loaded the compiled code, so that no client waits for that."""
+        warm_codec()
         cls(network)._close_in_core(Intake(1, []))
         return cls(network)
 
     def close(self, intake: Intake) -> Alarm | None:
         """Weigh the next slot, and leave the outcome in `last`."""
         closed = self._shortcut.close(intake, self.last) if self._shortcut and not self._bank else None
+        if closed and self.blanks.any:
+            self.blanks.see(intake.slot, None)
         self.last = closed or self._close_in_core(intake)
+        if self._accepted:
+            self.last.accepted.extend(self._accepted)
+            self._accepted = []
         if not intake.slot % _MOST_UNJOURNALED_SLOTS:
             self.journal()
         return self._alarm() if self.last.alarm else None
+
+    def accept(self, names: list[str]) -> None:
+        """Have a scheme that learns take these sensors' present level as normal."""
+        network = self.network
+        sensors = [
+            sensor for name in names for sensor in network.roster.find(name) if network.roster[sensor] == name
+        ]
+        accept(self.center, sensors)
+        if self._bank:
+            accept(self._bank, sensors)
+        if hasattr(network.scheme.sensor_rule(network.sensors.take(slice(1))), "accept"):
+            self._accepted = sorted({*self._accepted, *sensors})
+
+    def take_over(self, old: "Detector", kinship: Kinship) -> None:
+        """Go on from where a detector of another scenario stands. This one must be fresh."""
+        if kinship.identical:
+            self.restore(old.snapshot())
+            self.blanks = old.blanks
+            return
+        self._journal, strategies = old.journal(), self.network.scheme.strategies
+        by_index = self._journal.strategy_slots
+        self._journal.strategy_slots = np.pad(by_index, (0, max(strategies - by_index.size, 0)))
+        self.meters.memories["times"] = old.meters.memories["times"]
+        kinship.carry_counts(old.meters.memories["sensors"], self.meters.memories["sensors"])
+        kinship.carry_counts(old.counts, self.counts)
+        kinship.carry_rule(old.center, self.center)
+        if kinship.same_rules:
+            self.last, self.last_restart = old.last, old.last_restart
+            self.center.memories["own"]["strategy"] = old.center.strategy
+        else:
+            self.last.slot = self._journal.last_at_rest = old.last.slot
+        if old._bank:
+            self._bank = brief(SensorBank(self.network), self.last)
+            kinship.carry_rule(old._bank, self._bank)
+            kinship.carry_filter(old._bank, self._bank)
 
     def journal(self) -> Journal:
         """The totals up to the last slot. Alarms are not kept there, so it does not grow."""
@@ -67,7 +115,10 @@ class Detector:
         parts = {"center": self.center.snapshot(), "meters": self.meters.snapshot(), "counts": self.counts}
         parts["journal"] = self.journal().snapshot()
         parts["bank"] = self._bank.snapshot() if self._bank else {}
-        parts["slot"] = {"last": np.frombuffer(self.last.SerializeToString(), np.uint8)}
+        parts["slot"] = {"accepted": np.array(self._accepted, np.int64)}
+        for name, message in (("last", self.last), ("restart", self.last_restart)):
+            if message:
+                parts["slot"][name] = np.frombuffer(message.SerializeToString(), np.uint8)
         return nest(parts)
 
     def restore(self, snapshot: Memory) -> None:
@@ -76,6 +127,9 @@ class Detector:
         self.meters.restore(parts["meters"])
         self._journal.restore(parts["journal"])
         self.counts, self.last = parts["counts"], SlotClosed.FromString(parts["slot"]["last"].tobytes())
+        self._accepted = parts["slot"].get("accepted", np.empty(0)).tolist()
+        if "restart" in parts["slot"]:
+            self.last_restart = StrategyUpdate.FromString(parts["slot"]["restart"].tobytes())
         if "bank" in parts:
             self._bank = SensorBank(self.network)
             self._bank.restore(parts["bank"])
@@ -84,6 +138,8 @@ class Detector:
         self._settle()
         slot, center = intake.slot, self.center
         sent = gather(intake.batches, self.network.size, center.strategy)
+        if intake.standing is not None and (unread := intake.standing[None] == NO_READING).any():
+            sent.missing = _or_false(sent.missing) | (unread & ~sent.packets.send)
         if intake.standing is not None or self._bank:
             sent = self._censored(intake, sent)
         passage, received = center.receive(slot, sent)
@@ -93,14 +149,18 @@ class Detector:
             received = self._with_standing(received, intake.standing[None], sent.packets.send)
         outcome = center.conclude(slot, center.rule.step(center.memories["rule"], received))
         self.meters.record(slot, sent, passage, outcome)
+        if received.absent is not None or self.blanks.any:
+            self.blanks.see(slot, None if received.absent is None else received.absent[0])
         if self._bank:
             self._bank.hear(slot, outcome.feedback)
+        if (update := to_update(slot, outcome.feedback)) and update.restart:
+            self.last_restart = update
         return SlotClosed(
             slot=slot,
             strategy=center.strategy.item(),
             statistic=outcome.statistic.item(),
             alarm=outcome.alarm.item(),
-            update=to_update(slot, outcome.feedback),
+            update=update,
         )
 
     def _settle(self) -> None:
@@ -122,7 +182,7 @@ class Detector:
         """Take the absent out, and weigh each silence under the index that its source stated."""
         absent = (standing == ABSENT) & ~sending
         self.counts["absent"] += absent[0]
-        stale = received.silent & (standing < UNCENSORED) & (standing != self.last.strategy)
+        stale = received.silent & (standing < NO_READING) & (standing != self.last.strategy)
         strategy = received.strategy
         if stale.any():
             self.counts["stale_silences"] += np.count_nonzero(stale)
@@ -134,13 +194,16 @@ class Detector:
     def _alarm(self) -> Alarm:
         journal, slot = self.journal(), self.last.slot
         self.counts["alarms"] += 1
-        journal.directions.pop(slot, None)
+        drivers = [self.network.roster[sensor] for sensor in journal.drivers.pop(slot, ())]
+        signs = journal.directions.pop(slot, [])
         return Alarm(
             number=int(self.counts["alarms"]),
             slot=journal.alarms.pop(),
             statistic=self.last.statistic,
             began=journal.onsets.pop(),
-            drivers=[self.network.roster[sensor] for sensor in journal.drivers.pop(slot, ())],
+            drivers=drivers,
+            directions=[(sign > 0) - (sign < 0) for sign in signs],
+            accepted=[name for name, sign in zip(drivers, signs, strict=False) if abs(sign) == ACCEPTED],
         )
 
 

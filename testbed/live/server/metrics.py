@@ -10,9 +10,10 @@ from prometheus_client.registry import Collector
 
 from testbed.core.arrays import Ints
 from testbed.errors import InputError
+from testbed.live.reports import health_name
 from testbed.live.security import Address
 from testbed.results.histogram import EDGES_MS
-from testbed.v1.fusion_pb2 import GetStatusResponse
+from testbed.v1.fusion_pb2 import HEALTH_OK, GetStatusResponse
 
 Reading = Callable[[], tuple[GetStatusResponse, Ints]]
 """Gives the status, and the counts of the latency histogram."""
@@ -34,6 +35,10 @@ _COUNTERS = {
     "heartbeats": ("heartbeats", "Heartbeats."),
     "refused": ("streams_refused", "Streams ended for breaking the protocol."),
     "dropped": ("streams_dropped", "Streams that broke."),
+    "unauthorized": ("calls_unauthorized", "Calls turned away for their token."),
+    "early": ("early_samples", "Samples dropped as dated in the future."),
+    "garbled": ("garbled_rows", "Rows or payloads that sources could not read."),
+    "overflowed": ("overflowed_rows", "Rows that did not fit a source's buffer."),
 }
 _GAUGES = {
     "statistic": "The detector's statistic.",
@@ -41,6 +46,9 @@ _GAUGES = {
     "strategy": "The strategy index in force.",
     "sensors": "Sensors in the scenario.",
     "absent_sensors": "Sensors with no source, or a dead or dropped one.",
+    "unacknowledged": "Incidents that nobody has acknowledged.",
+    "notifications_waiting": "Notifications that their receiver has yet to accept.",
+    "revision": "Reloads that have changed the scenario.",
 }
 
 
@@ -56,6 +64,16 @@ class _Status(Collector):
             yield CounterMetricFamily(f"testbed_{name}", meaning, getattr(status.totals, field))
         for name, meaning in _GAUGES.items():
             yield GaugeMetricFamily(f"testbed_{name}", meaning, getattr(status, name))
+        yield CounterMetricFamily("testbed_incidents", "Incidents opened.", status.incidents)
+        is_open = status.HasField("open_incident")
+        yield GaugeMetricFamily("testbed_incident_open", "1 while an incident is open.", is_open)
+        yield GaugeMetricFamily(
+            "testbed_warnings", "What keeps the detector from seeing.", len(status.warnings)
+        )
+        for name in ("messages_up", "bytes_up", "messages_down", "bytes_down"):
+            meaning = "What the sources' streams have really carried."
+            yield CounterMetricFamily(f"testbed_stream_{name}", meaning, getattr(status.traffic, name))
+        yield from _by_source(status)
         below = latency.cumsum()
         edges = range(_BINS_A_BUCKET, below.size, _BINS_A_BUCKET)
         buckets = [(f"{EDGES_MS[edge] / 1000:.3g}", float(below[edge - 1])) for edge in edges]
@@ -65,6 +83,25 @@ class _Status(Collector):
             buckets=[*buckets, ("+Inf", float(below[-1]))],
             sum_value=float(np.dot(latency, EDGES_MS[:-1] + EDGES_MS[1:])) / 2000,
         )
+
+
+def _by_source(status: GetStatusResponse) -> Iterator[Metric]:
+    labels = ["source", "first_sensor"]  # Two sources may have one name.
+    healthy = GaugeMetricFamily(
+        "testbed_source_healthy", "1 if its silence is a sign of calm.", labels=labels
+    )
+    trouble = GaugeMetricFamily("testbed_source_trouble", "1 for what is wrong.", labels=[*labels, "health"])
+    lag = GaugeMetricFamily("testbed_source_lag_seconds", "How far it is behind.", labels=labels)
+    skipped = CounterMetricFamily("testbed_source_skipped", "Its readings dropped.", labels=[*labels, "why"])
+    for source in status.sources:
+        who = [source.name, str(source.first_sensor)]
+        healthy.add_metric(who, source.health == HEALTH_OK)
+        lag.add_metric(who, source.lag_seconds)
+        if source.health != HEALTH_OK:
+            trouble.add_metric([*who, health_name(source.health)], 1)
+        for field, count in source.skipped.ListFields():
+            skipped.add_metric([*who, field.name], count)
+    yield from (healthy, trouble, lag, skipped)
 
 
 @contextmanager

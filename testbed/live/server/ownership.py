@@ -19,7 +19,7 @@ class Ownership:
     """A sensor has at most one source. A dropped one keeps its sensors from strangers for `patience`."""
 
     def __init__(self, roster: Roster, patience: float) -> None:
-        self._roster, self._patience = roster, patience
+        self.roster, self._patience = roster, patience
         self._holder = np.full(len(roster), NOBODY)
         self._sources: dict[int, Source] = {}
         self._numbers = count(1)
@@ -30,10 +30,22 @@ class Ownership:
         return iter(self._sources.values())
 
     def __contains__(self, source: Source) -> bool:
-        return source.number in self._sources
+        return self._sources.get(source.number) is source
 
     def free(self) -> Ints:
         return np.flatnonzero(self._holder == NOBODY)
+
+    def is_attached(self, sensor: int) -> bool:
+        """Whether it has a source whose stream has not broken."""
+        source = self._sources.get(self._holder.item(sensor))
+        return source is not None and source.dropped_at is None
+
+    def by_holder(self, ids: Ints) -> dict[Source, Ints]:
+        """Share ascending `ids` out among their sources. Free ones are left out."""
+        ids = ids[np.argsort(self._holder[ids], kind="stable")]
+        holders, starts = np.unique(self._holder[ids], return_index=True)
+        shares = zip(holders.tolist(), np.split(ids, starts[1:]), strict=False)
+        return {self._sources[holder]: share for holder, share in shares if holder != NOBODY}
 
     def lapsed(self, source: Source, now: float) -> bool:
         return source.dropped_at is not None and now >= source.dropped_at + self._patience
@@ -44,7 +56,7 @@ class Ownership:
         for rival in rivals:
             is_over = rival.dropped_at is not None or (claim.key and claim.key == rival.claim.key)
             if not (is_over and claim.principal == rival.claim.principal) and not self.lapsed(rival, now):
-                sensor = self._roster[int(claim.ids[self._holder[claim.ids] == rival.number][0])]
+                sensor = self.roster[int(claim.ids[self._holder[claim.ids] == rival.number][0])]
                 raise Refusal(
                     "ALREADY_EXISTS",
                     f"Sensor {sensor!r} is held by {rival.claim.name!r}. Choose others, or stop that source.",
@@ -67,12 +79,12 @@ class Ownership:
         if not len(ids):
             return
         if ids[-1] >= self._holder.size:
-            raise unknown_sensor(self._roster, int(ids[-1]))
+            raise unknown_sensor(self.roster, int(ids[-1]))
         if isinstance(ids, list) and all(self._holder.item(sensor) == source.number for sensor in ids):
             return
         if (foreign := self._holder[ids] != source.number).any():
             sensor = int(ids[foreign.argmax()])
             raise Refusal(
                 "PERMISSION_DENIED",
-                f"This source does not hold sensor {sensor} ({self._roster[sensor]!r}). Name it in Hello.",
+                f"This source does not hold sensor {sensor} ({self.roster[sensor]!r}). Name it in Hello.",
             )

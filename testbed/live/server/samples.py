@@ -25,6 +25,8 @@ def _invalid(message: str) -> Refusal:
 def as_batch(sample: CensoredSample, payload: Payload, judged: bool) -> SampleBatch:
     """The batch that means the same. A reading that was not `judged` needs no strategy index."""
     batch = SampleBatch(slot=sample.slot, strategy=sample.strategy)
+    if sample.HasField("time_ns"):
+        batch.time_ns = sample.time_ns
     given = sample.WhichOneof("payload")
     if given == "missing" and sample.missing:
         batch.missing.append(sample.sensor)

@@ -2,16 +2,17 @@
 
 import asyncio
 import errno
+import json
 import logging
 import os
 import socket
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import AsyncExitStack, ExitStack, closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self, TypeVar
 
 import grpc
 import numpy as np
@@ -20,27 +21,34 @@ from grpc_reflection.v1alpha import reflection
 
 from testbed.core.arrays import Ints
 from testbed.core.roster import Roster
-from testbed.errors import InputError
+from testbed.errors import InputError, RunError
 from testbed.live import limits
-from testbed.live.description import Description
 from testbed.live.limits import Refusal
 from testbed.live.ranges import claimed, named
-from testbed.live.security import Address, Security, Tokens, check_exposure, read_tokens, server_credentials
+from testbed.live.security import Address, Security, Tokens, check_exposure, server_credentials
+from testbed.live.server.gate import Gate, HealthChecks
 from testbed.live.server.hub import Hub
-from testbed.live.server.service import SERVICE, FusionService, TokenCheck
+from testbed.live.server.notifier import Receiver
+from testbed.live.server.reloading import Reloader
+from testbed.live.server.served import Served
+from testbed.live.server.service import SERVICE, FusionService
 from testbed.live.server.status import status
 from testbed.live.server.store import Store
 from testbed.live.server.timing import Timing
-from testbed.runtime.capacity import check_scenario_fits
 from testbed.runtime.ray.session import ray_session
-from testbed.scenario.build import build_network
-from testbed.scenario.model import Scenario
-from testbed.scenario.origin import Origin
+from testbed.scenario.model import Scenario, ScenarioLike, as_scenario, roster_of
 from testbed.v1.fusion_pb2 import GetStatusResponse
+
+if TYPE_CHECKING:
+    from testbed.live.page import State
 
 log = logging.getLogger(__name__)
 
+Value = TypeVar("Value")
+
 _GRACE_SECONDS = 1.0
+_ANSWER_SECONDS = 10.0
+_INCIDENTS_SHOWN = 20
 
 _CHANNEL_OPTIONS = [
     # Otherwise a second server would share the port in silence, and get half of the clients.
@@ -65,8 +73,17 @@ _CHANNEL_OPTIONS = [
 class Settings:
     listen: Address
     metrics: Address | None
+    http: Address | None
     state: Path | None
+    reload: bool
     timing: Timing
+    follows_period: bool
+    """The clock is the scenario's own, and was not set by a flag."""
+    episode_gap: int
+    receivers: Mapping[str, Receiver]
+    seed: int | None
+    file: str | os.PathLike[str] | None
+    """Where the scenario came from, to be read again."""
     security: Security
     simulate: Sequence[str]
     actors: int | None
@@ -79,25 +96,22 @@ class Server:
     address: str
     """Where it listens, as HOST:PORT, with the port that was picked if 0 was asked for."""
     metrics_address: str | None = None
+    page_url: str | None = None
 
     def __init__(self, scenario: Scenario, settings: Settings) -> None:
         self._settings = settings
-        self._tokens = Tokens(read_tokens(settings.security))
+        self._tokens = Tokens.of_server(settings.security)
         self._credentials = server_credentials(settings.security)
         _check_addresses(settings, self._tokens)
-        check_scenario_fits(scenario, beside_actors=bool(settings.simulate))
-        network = build_network(scenario)
-        if (settings.timing.quorum or 0) > network.size:
-            raise InputError(f"--quorum is more than the {network.size:,} sensors that there are. Lower it.")
-        simulated = _simulated_sensors(network.roster, settings)
-        self._description = Description.of(scenario, simulated)
+        simulated = _simulated_sensors(roster_of(scenario), settings)
+        served = Served.of(scenario, simulated)
+        if (settings.timing.quorum or 0) > (size := served.network.size):
+            raise InputError(f"--quorum is more than the {size:,} sensors that there are. Lower it.")
         self._started: Future[None] = Future()
         self._ended: Future[None] = Future()
         with ExitStack() as stack:
-            store = stack.enter_context(
-                closing(Store(settings.state, self._description.fingerprint, Origin.of(scenario)))
-            )
-            self._hub = Hub(network, settings.timing, store)
+            store = stack.enter_context(closing(Store(settings.state)))
+            self._take_up(store, served)
             self._simulation = None
             if simulated.size:
                 from testbed.live.server.simulation import Simulation
@@ -115,6 +129,11 @@ class Server:
                 from testbed.live.server.metrics import serving_metrics
 
                 self.metrics_address = str(stack.enter_context(serving_metrics(settings.metrics, self._read)))
+            if settings.http:
+                from testbed.live.page import serving_page
+
+                page = serving_page(settings.http, settings.security, self._tokens, self._read_page)
+                self.page_url = stack.enter_context(page)
             self._release = stack.pop_all().close
 
     def __enter__(self) -> Self:
@@ -136,6 +155,38 @@ class Server:
         self._release()
         self.wait()
 
+    def reload(self, scenario: ScenarioLike | None = None) -> list[str]:
+        """Go on with `scenario`, or with what the served file now says, and return the changes in words.
+
+        History stays, and attached feeds carry on. A bad scenario raises `InputError` and changes nothing.
+        """
+        given = None if scenario is None else as_scenario(scenario, self._settings.seed)
+        if self._hub.stopped.is_set():
+            raise RunError("The server has stopped. Start another.")
+        try:
+            return (
+                asyncio.run_coroutine_threadsafe(self._reloader.reload(given), self._loop).result().changes[:]
+            )
+        except Refusal as refusal:
+            raise (InputError if refusal.code == "FAILED_PRECONDITION" else RunError)(str(refusal)) from None
+
+    def _take_up(self, store: Store, served: Served) -> None:
+        """Go on from the stored state. That of another scenario is taken up as it was, and then reloaded."""
+        settings = self._settings
+        stored = _stored_scenario(store, served) if settings.reload else served
+        store.check_scenario(stored.description.fingerprint, stored.origin)
+        self._hub = Hub(stored, settings.timing, store, settings.episode_gap, settings.receivers)
+        self._reloader = Reloader(self._hub, self._load, settings.follows_period)
+        stored.store_in(store)
+        if stored is not served:
+            self._reloader.before_start(served)
+        store.commit()
+
+    def _load(self) -> Scenario:
+        if self._settings.file is None:
+            raise InputError("This server was given no file. Pass the new scenario to its `reload` method.")
+        return as_scenario(self._settings.file, self._settings.seed)
+
     def _halt(self) -> None:
         if not self._started.exception():
             with suppress(RuntimeError):  # the loop has ended by itself
@@ -143,10 +194,24 @@ class Server:
             self._ended.exception()
 
     def _read(self) -> tuple[GetStatusResponse, Ints]:
-        async def read() -> tuple[GetStatusResponse, Ints]:
-            return status(self._hub), self._hub.detector.meters.latency.counts.copy()
+        return self._on_loop(lambda: (self._status(), self._hub.detector.meters.latency.counts.copy()))
 
-        return asyncio.run_coroutine_threadsafe(read(), self._loop).result(timeout=10)
+    def _read_page(self) -> "State":
+        hub = self._hub
+        return self._on_loop(
+            lambda: (self._status(), hub.store.latest_incidents(_INCIDENTS_SHOWN), [*hub.recent])
+        )
+
+    def _status(self) -> GetStatusResponse:
+        return status(self._hub, self._reloader.revision)
+
+    def _on_loop(self, read: Callable[[], Value]) -> Value:
+        """For other threads. It raises TimeoutError if the event loop is stuck."""
+
+        async def reading() -> Value:
+            return read()
+
+        return asyncio.run_coroutine_threadsafe(reading(), self._loop).result(_ANSWER_SECONDS)
 
     def _run(self) -> None:
         try:
@@ -158,13 +223,14 @@ class Server:
 
     async def _serve(self) -> None:
         self._loop, hub = asyncio.get_running_loop(), self._hub
+        gate = Gate(self._tokens, bool(self._settings.security.tls_ca), hub.open.counts)
         server = grpc.aio.server(
-            handlers=[FusionService(hub, self._description, self._tokens).handler()],
-            interceptors=[TokenCheck(self._tokens)] if self._tokens else [],
+            handlers=[FusionService(hub, self._reloader, gate).handler()],
+            interceptors=[gate] if self._tokens else [],
             options=_CHANNEL_OPTIONS,
-            maximum_concurrent_rpcs=limits.OPEN_CALLS,
+            maximum_concurrent_rpcs=2 * limits.OPEN_CALLS,  # The gate's own limits come first.
         )
-        checks = health.aio.HealthServicer()
+        checks = HealthChecks()
         health_pb2_grpc.add_HealthServicer_to_server(checks, server)
         await checks.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
         reflection.enable_server_reflection([SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME], server)
@@ -172,7 +238,7 @@ class Server:
         async with AsyncExitStack() as stack:
             if self._simulation:
                 await stack.enter_async_context(self._simulation.running())
-            hub.start()
+            await stack.enter_async_context(hub.running())
             await server.start()
             stack.push_async_callback(_shut_down, server)
             stack.push_async_callback(checks.enter_graceful_shutdown)
@@ -182,6 +248,7 @@ class Server:
         if hub.failure:
             raise hub.failure
         hub.checkpoint()
+        hub.store.commit()  # If it is locked, the stored slots lead to the same state.
         log.info("Stopped after slot %d.", hub.detector.last.slot)
 
     def _bind(self, server: grpc.aio.Server) -> Address:
@@ -194,9 +261,8 @@ class Server:
             raise _cannot_listen(listen, "it is taken") from None
 
     def _log_start(self) -> None:
-        network, slot_ms = self._hub.network, self._settings.timing.slot_ms
-        clock = f"in slots of {slot_ms:g} ms" if slot_ms else "in lockstep"
-        facts = (self.address, network.scheme.name, network.size, clock, self._hub.open.slot)
+        network = self._hub.network
+        facts = (self.address, network.scheme.name, network.size, self._settings.timing, self._hub.open.slot)
         log.info("Listening on %s: %s on %d sensor(s), %s, from slot %d.", *facts)
 
 
@@ -205,6 +271,18 @@ async def _shut_down(server: grpc.aio.Server) -> None:
     # Calls that were cut off need a moment to wind up. Cancelled now, each would print a traceback.
     if others := asyncio.all_tasks() - {asyncio.current_task()}:
         await asyncio.wait(others, timeout=_GRACE_SECONDS)
+
+
+def _stored_scenario(store: Store, served: Served) -> Served:
+    """The scenario that the state belongs to, which is `served` itself if it is that or the state is new."""
+    if store.fingerprint in ("", served.description.fingerprint):
+        return served
+    if not (keys := store.fact("scenario")):
+        raise InputError(
+            f"{store.path} has no copy of its scenario, so --reload cannot take it up. "
+            "Serve the old scenario once more, and change it while it runs."
+        )
+    return Served.of(Scenario(**json.loads(keys)), np.empty(0, np.int64))
 
 
 def _simulated_sensors(roster: Roster, settings: Settings) -> Ints:
@@ -226,6 +304,10 @@ def _simulated_sensors(roster: Roster, settings: Settings) -> Ints:
 def _check_addresses(settings: Settings, tokens: Tokens) -> None:
     listen = settings.listen
     check_exposure(listen, settings.security, tokens)
+    if settings.http:
+        from testbed.live.page import check_page_exposure
+
+        check_page_exposure(settings.http, settings.security, tokens)
     if settings.metrics and not (settings.metrics.is_loopback or settings.security.insecure):
         raise InputError(
             f"--metrics {settings.metrics} would serve plain HTTP to the whole network. "

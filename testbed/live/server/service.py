@@ -1,15 +1,16 @@
-"""The RPCs of FusionService, and the check of tokens in front of them."""
+"""The RPCs of FusionService."""
 
-from collections.abc import Awaitable, Callable, Iterable
+import asyncio
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 import grpc
 
-from testbed.live.description import Description
 from testbed.live.limits import Refusal
-from testbed.live.security import Tokens, digest
-from testbed.live.server.censoring_table import Tables
+from testbed.live.server.gate import Gate
 from testbed.live.server.hub import Hub, stopping
+from testbed.live.server.incidents import PAGE
+from testbed.live.server.reloading import Reloader
 from testbed.live.server.session import Context, ServerSession, parse
 from testbed.live.server.status import meters, status
 from testbed.v1 import fusion_pb2 as wire
@@ -25,35 +26,41 @@ _LAST_SLOT = 2**63 - 1
 class FusionService:
     """Its methods take and give bytes, so that garbled ones get a fitting status too."""
 
-    def __init__(self, hub: Hub, description: Description, tokens: Tokens) -> None:
-        self._hub, self._description, self._tokens = hub, description, tokens
-        self._tables = Tables(hub.network)
+    def __init__(self, hub: Hub, reloader: Reloader, gate: Gate) -> None:
+        self._hub, self._reloader, self._gate = hub, reloader, gate
 
     def handler(self) -> grpc.GenericRpcHandler:
         methods: dict[str, grpc.RpcMethodHandler[Any, Any]] = {
-            "Attach": grpc.stream_stream_rpc_method_handler(_refusing(self.attach)),
-            "Describe": grpc.unary_stream_rpc_method_handler(_refusing(self.describe)),
+            "Attach": grpc.stream_stream_rpc_method_handler(_refusing(self._limited(self.attach))),
+            "Describe": grpc.unary_stream_rpc_method_handler(_refusing(self._limited(self.describe))),
+            "WatchAlarms": grpc.unary_stream_rpc_method_handler(_refusing(self._limited(self.watch_alarms))),
             "GetStatus": grpc.unary_unary_rpc_method_handler(_refusing(self.get_status)),
             "GetMeters": grpc.unary_unary_rpc_method_handler(_refusing(self.get_meters)),
-            "WatchAlarms": grpc.unary_stream_rpc_method_handler(_refusing(self.watch_alarms)),
+            "ListIncidents": grpc.unary_unary_rpc_method_handler(_refusing(self.list_incidents)),
+            "Acknowledge": grpc.unary_unary_rpc_method_handler(_refusing(self.acknowledge)),
+            "Reload": grpc.unary_unary_rpc_method_handler(_refusing(self.reload)),
         }
         return grpc.method_handlers_generic_handler(SERVICE, methods)
 
     async def attach(self, _: object, context: Context) -> None:
+        session = ServerSession(self._hub, self._reloader, context)
         try:
-            await ServerSession(self._hub, self._tables, context).run(self._principal(context))
+            await session.run(self._gate.principal(context))
         except Refusal as refusal:
-            self._hub.open.counts["refused"] += refusal.code not in ("UNAVAILABLE", "ABORTED", "INTERNAL")
+            if refusal.code not in ("UNAVAILABLE", "ABORTED", "INTERNAL"):
+                self._hub.open.counts["refused"] += 1
+                if not session.attached:  # or the hub has logged it
+                    self._gate.note(context, refusal, session.name)
             raise
 
     async def describe(self, data: bytes, context: Context) -> None:
-        for message in self._description.messages(parse(wire.DescribeRequest, data).with_scenario):
+        for message in self._hub.served.description.messages(parse(wire.DescribeRequest, data).with_scenario):
             await context.write(message.SerializeToString())
 
     async def get_status(self, data: bytes, _: Context) -> bytes:
-        parse(wire.GetStatusRequest, data)
+        brief = parse(wire.GetStatusRequest, data).brief
         self._check_serving()
-        return status(self._hub).SerializeToString()
+        return status(self._hub, self._reloader.revision, brief).SerializeToString()
 
     async def get_meters(self, data: bytes, _: Context) -> bytes:
         self._check_serving()
@@ -62,8 +69,9 @@ class FusionService:
     async def watch_alarms(self, data: bytes, context: Context) -> None:
         """A watcher is only a place in the store, so a slow one holds nothing up and takes no memory."""
         request = parse(wire.WatchAlarmsRequest, data)
-        await context.send_initial_metadata(())
-        seen = min(request.after_slot, _LAST_SLOT)
+        run_id = self._hub.store.run_id
+        await context.send_initial_metadata((("run-id", run_id),))
+        seen = min(request.after_slot, _LAST_SLOT) if request.run_id in ("", run_id) else 0
         until = self._hub.detector.last.slot if request.past_only else _LAST_SLOT
         while True:
             self._check_serving()
@@ -73,44 +81,39 @@ class FusionService:
                     return
                 await self._hub.alarmed.wait()
             for alarm in alarms:
-                await context.write(wire.WatchAlarmsResponse(alarm=alarm).SerializeToString())
+                await context.write(wire.WatchAlarmsResponse(alarm=alarm, run_id=run_id).SerializeToString())
                 seen = alarm.slot
+
+    async def list_incidents(self, data: bytes, _: Context) -> bytes:
+        self._check_serving()
+        store, after = self._hub.store, min(parse(wire.ListIncidentsRequest, data).after, _LAST_SLOT)
+        page = wire.ListIncidentsResponse(incidents=store.incidents(after, PAGE), run_id=store.run_id)
+        return page.SerializeToString()
+
+    async def acknowledge(self, data: bytes, context: Context) -> bytes:
+        self._gate.check_operator(context)
+        request = parse(wire.AcknowledgeRequest, data)
+        async with self._hub.changing():
+            incidents, drivers = self._hub.incidents.acknowledge(request.incident, request.note)
+            self._hub.detector.accept(drivers)
+        return wire.AcknowledgeResponse(incidents=incidents).SerializeToString()
+
+    async def reload(self, data: bytes, context: Context) -> bytes:
+        self._gate.check_operator(context)
+        parse(wire.ReloadRequest, data)
+        # A caller that gives up must not leave a reload half done.
+        return (await asyncio.shield(self._reloader.reload())).SerializeToString()
+
+    def _limited(self, method: Method) -> Method:
+        async def handle(request: object, context: Context) -> bytes | None:
+            async with self._gate.stream(context):
+                return await method(request, context)
+
+        return handle
 
     def _check_serving(self) -> None:
         if self._hub.stopped.is_set():
             raise stopping()
-
-    def _principal(self, context: Context) -> str:
-        """Stands for the caller's token and certificate. Callers with neither are all one."""
-        token = self._tokens.identify(_authorization(context.invocation_metadata()))
-        certificate = b"".join(context.auth_context().get("x509_pem_cert", ()))
-        return digest(f"{token}".encode() + certificate)
-
-
-class TokenCheck(grpc.aio.ServerInterceptor):
-    """Turns away every call without a good token, but for health checks."""
-
-    def __init__(self, tokens: Tokens) -> None:
-        self._tokens = tokens
-
-    async def intercept_service(
-        self,
-        continuation: Callable[[grpc.HandlerCallDetails], Awaitable[Any]],
-        details: grpc.HandlerCallDetails,
-    ) -> Any:
-        is_open = details.method.startswith("/grpc.health.v1.Health/")
-        if is_open or self._tokens.identify(_authorization(details.invocation_metadata)) is not None:
-            return await continuation(details)
-        return grpc.stream_stream_rpc_method_handler(_refusing(_turn_away))
-
-
-async def _turn_away(*_: object) -> None:
-    cure = "Send the server's as `authorization: Bearer TOKEN`."
-    raise Refusal("UNAUTHENTICATED", f"The token is missing or wrong. {cure}")
-
-
-def _authorization(metadata: Iterable[Any] | None) -> str:
-    return next((str(value) for key, value in metadata or () if key == "authorization"), "")
 
 
 def _refusing(method: Method) -> Method:

@@ -12,9 +12,10 @@ from testbed.live import limits
 from testbed.live.limits import Refusal
 from testbed.live.ranges import claimed, named
 from testbed.live.security import digest
-from testbed.live.server.censoring_table import Tables
-from testbed.live.server.hub import Hub, Session
-from testbed.live.server.source import Claim, Kind
+from testbed.live.server.hub import Hub
+from testbed.live.server.reloading import Reloader
+from testbed.live.server.source import Claim, Kind, Traffic
+from testbed.live.server.streams import Session
 from testbed.v1 import fusion_pb2 as wire
 
 log = logging.getLogger(__name__)
@@ -43,8 +44,13 @@ def parse(kind: type[Request], data: bytes) -> Request:
 class ServerSession:
     """Messages pass as bytes, so that one encoding of a slot serves every stream."""
 
-    def __init__(self, hub: Hub, tables: Tables, context: Context) -> None:
-        self._hub, self._tables, self._context = hub, tables, context
+    def __init__(self, hub: Hub, reloader: Reloader, context: Context) -> None:
+        self._hub, self._reloader, self._context = hub, reloader, context
+        self.name = ""
+        """What Hello calls the source."""
+        self.attached = False
+        self._traffic = Traffic()
+        """The source's own count, once there is a source."""
 
     async def run(self, principal: str) -> None:
         """Serve the stream. It ends with OK unless this raises Refusal."""
@@ -84,38 +90,52 @@ class ServerSession:
         return hello
 
     async def _greet(self, hello: wire.Hello, principal: str) -> Session:
-        hub, kind, roster = self._hub, _KINDS[hello.censoring], self._hub.network.roster
+        hub, kind, served, self.name = self._hub, _KINDS[hello.censoring], self._hub.served, hello.name
+        roster, scheme, key = (
+            served.network.roster,
+            served.network.scheme,
+            hello.resume_key and digest(hello.resume_key),
+        )
+        self._reloader.check_hello(hello, key)
         ranges = [
             *named(roster, hello.sensors[: limits.CLAIM_ENTRIES + 1]),
             *hello.ranges[: limits.CLAIM_ENTRIES + 1],
         ]
         ids = claimed(roster, ranges)
-        if kind is Kind.TABLE and not self._tables.exist:
+        if kind is Kind.TABLE and not served.tables.exist:
             raise Refusal(
                 "FAILED_PRECONDITION",
-                f"Scheme {hub.network.scheme.name!r} has no censoring table. "
+                f"Scheme {scheme.name!r} has no censoring table. "
                 "Send every reading, with CENSORING_SERVER, or use the Python client.",
             )
-        name = hello.name or f"source of {roster[int(ids[0])]}"[: limits.NAME_LENGTH]
-        claim = Claim(name, ids, principal, hello.resume_key and digest(hello.resume_key))
+        first = roster[int(ids[0])]
+        claim = Claim(hello.name or f"source of {first}"[: limits.NAME_LENGTH], ids, principal, key)
         hub.open.ownership.in_the_way(claim, time.monotonic())  # refuses before a large table is made
-        parts = await asyncio.to_thread(self._tables.parts, ids) if kind is Kind.TABLE else []
+        parts = await asyncio.to_thread(served.tables.parts, ids) if kind is Kind.TABLE else []
+        if hub.served is not served:
+            raise Refusal("UNAVAILABLE", "The scenario has just been reloaded. Attach again.")
         last, timing = hub.detector.last, hub.open.timing
-        session = hub.attach(claim, kind)
-        welcome = wire.Welcome(
+        welcome = wire.Welcome(  # as things stand before attaching, which may close slots
             sensors=ranges,
             next_slot=last.slot + 1,
             strategy=last.strategy,
-            strategies=hub.network.scheme.strategies,
-            scheme=hub.network.scheme.name,
+            strategies=scheme.strategies,
+            scheme=scheme.name,
             slot_ms=timing.slot_ms or 0,
-            heartbeat_ms=timing.heartbeat * 1000 if timing.slot_ms else 0,
+            heartbeat_ms=hub.open.heartbeat * 1000 if timing.slot_ms or timing.grid else 0,
             table=parts[0] if parts else None,
             more_tables=len(parts[1:]),
             last_closed=last if last.slot else None,
             run_id=hub.store.run_id,
-            limits=session.source.limits,
+            event_clock=hub.event_clock,
+            saved=hub.store.saved(first) if hello.restore else b"",
+            last_restart=hub.detector.last_restart,
         )
+        session = hub.attach(claim, kind, hello.quiet)
+        welcome.limits.CopyFrom(session.source.limits)
+        greeting, self._traffic, self.attached = self._traffic, session.source.record.traffic, True
+        self._traffic.messages_up += greeting.messages_up
+        self._traffic.bytes_up += greeting.bytes_up
         opening = [wire.AttachResponse(welcome=welcome), *(wire.AttachResponse(table=t) for t in parts[1:])]
         session.outbox.extendleft(message.SerializeToString() for message in reversed(opening))
         return session
@@ -124,9 +144,13 @@ class ServerSession:
         data = await self._context.read()
         if data is grpc.aio.EOF:
             return None
-        if len(data) > limits.MESSAGE_BYTES:
+        size = len(data)
+        for traffic in (self._traffic, self._hub.streams.traffic):
+            traffic.messages_up += 1
+            traffic.bytes_up += size
+        if size > limits.MESSAGE_BYTES:
             cure = f"Split it into batches of at most {limits.MESSAGE_BYTES:,} bytes."
-            raise Refusal("RESOURCE_EXHAUSTED", f"A message has {len(data):,} bytes. {cure}")
+            raise Refusal("RESOURCE_EXHAUSTED", f"A message has {size:,} bytes. {cure}")
         return parse(wire.AttachRequest, data)
 
     async def _read(self, session: Session) -> None:
@@ -135,6 +159,9 @@ class ServerSession:
                 self._hub.receive(session, request)
                 if session.outbox:
                     await asyncio.sleep(0)  # The answer should leave before the next read is set up.
+                if session.unpaused:
+                    await session.unpaused.wait()
+                    session.unpaused = None
             await asyncio.sleep(_CANCELLATION_SECONDS)
             self._hub.finish(session)
         except Refusal as refusal:
@@ -149,7 +176,11 @@ class ServerSession:
         try:
             while session.outbox or not session.ended.done():
                 if session.outbox:
-                    await self._context.write(session.outbox.popleft())
+                    message = session.outbox.popleft()
+                    for traffic in (self._traffic, self._hub.streams.traffic):
+                        traffic.messages_down += 1
+                        traffic.bytes_down += len(message)
+                    await self._context.write(message)
                 else:
                     session.stirred.clear()
                     await session.stirred.wait()

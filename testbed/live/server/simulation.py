@@ -14,8 +14,9 @@ from testbed.errors import RunError
 from testbed.live.joining import brief
 from testbed.live.limits import Refusal
 from testbed.live.security import digest
-from testbed.live.server.hub import CHECKPOINT_SECONDS, Hub, Session
+from testbed.live.server.hub import CHECKPOINT_SECONDS, Hub
 from testbed.live.server.source import Claim, Kind
+from testbed.live.server.streams import Session
 from testbed.runtime.capacity import check_actors_fit, free_bytes
 from testbed.runtime.ray.actor_pool import ActorPool
 from testbed.runtime.ray.placement import live_cpus

@@ -1,79 +1,126 @@
-"""The server's state in SQLite: alarms, claims, a checkpoint, and the intake of every slot since.
+"""The server's state in SQLite: alarms, incidents, claims, a checkpoint, and the intake of every slot since.
 
 Storing a slot's intake costs far less than storing the state that it leads to, and a restart gets that state
 back by closing the same slots again. Arrays are .npy and messages are protobuf; nothing is a pickle.
+
+Writes are only noted until `commit` makes them all at once. So a slot, its alarm, its incident and its
+notification are stored together or not at all. Whoever must not act without storing calls `reserve` first,
+which fails while another program has the database locked.
 """
 
 import io
+import json
+import os
 import sqlite3
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
 from testbed.core.scheme import Memory
 from testbed.errors import InputError, RunError
+from testbed.live.server.schema import FILE, is_locked, unusable, upgrade, version_of
 from testbed.live.server.slots import Intake
 from testbed.live.server.source import Claim
 from testbed.scenario.origin import Origin
 from testbed.storage import writing
-from testbed.v1.fusion_pb2 import Alarm
+from testbed.v1.fusion_pb2 import Alarm, Incident
 from testbed.v1.messages_pb2 import SampleBatch
 
-FILE = "state.sqlite"
-VERSION = 2
-"""Version 1 has no `origin`."""
-_APPLICATION_ID = 0x43755375  # "CuSu"
+Row = TypeVar("Row", Alarm, Incident)
 
-_SCHEMA = f"""
-PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {VERSION};
-CREATE TABLE run (id TEXT NOT NULL, scenario TEXT NOT NULL, origin TEXT);
-CREATE TABLE alarms (
-    slot INTEGER PRIMARY KEY, number INTEGER NOT NULL, statistic REAL NOT NULL, began INTEGER NOT NULL,
-    raised_at_ns INTEGER NOT NULL, drivers TEXT NOT NULL
-);
-CREATE TABLE claims (
-    first_sensor INTEGER PRIMARY KEY, name TEXT NOT NULL, sensors BLOB NOT NULL, principal TEXT NOT NULL,
-    key TEXT NOT NULL
-);
-CREATE TABLE checkpoint (name TEXT PRIMARY KEY, array BLOB NOT NULL);
-CREATE TABLE slots (slot INTEGER PRIMARY KEY, batches BLOB NOT NULL, standing BLOB);
-"""
+_LOG_BYTES = 4 * 2**20
+"""What SQLite's write-ahead log is cut back to."""
+_TABLES = {Alarm: "alarms", Incident: "incidents"}
+_LISTS = {"drivers": str, "accepted": str, "directions": int}
+"""The columns that hold a list, an entry a line."""
 
 
 class Store:
-    """Without a folder it keeps only alarms, in a scratch file that goes with the process."""
+    """Without a folder it keeps no slots, and the rest in a scratch file that goes with the process."""
 
-    def __init__(self, folder: Path | None, scenario: str, origin: Origin) -> None:
+    def __init__(self, folder: Path | None) -> None:
         self.durable = folder is not None
         self.logged_bytes = 0
-        """The size of the batches stored since the checkpoint."""
-        self._path = folder / FILE if folder else None
+        """The size of the slots stored since the checkpoint."""
+        self.path = folder / FILE if folder else None
+        self.writes: list[tuple[str, Sequence[Any]]] = []
+        self._must_flush = self._must_trim = self._abandoned = False
         with ExitStack() as stack:
             if folder:
                 stack.enter_context(_alone_in(folder))
             try:
-                self._db = stack.enter_context(closing(_connect(self._path or "")))
-                self.run_id = self._open(scenario, origin)
+                self._db = stack.enter_context(closing(_connect(self.path or "")))
+                self._open()
             except sqlite3.Error as error:
-                raise self.unreadable(str(error)) from None
+                raise unusable(self.path, error) from None
             self.close = stack.pop_all().close
 
-    def unreadable(self, cause: str) -> InputError:
-        return InputError(f"{self._path}: cannot use this state: {cause}. Give another --state folder.")
-
-    def add_slot(self, intake: Intake, alarm: Alarm | None) -> None:
-        """Once this returns the slot outlasts the process, and with an alarm a power cut too."""
-        if not alarm:
-            self._log(intake)
+    def check_scenario(self, fingerprint: str, origin: Origin) -> None:
+        """Refuse the state of another scenario."""
+        if not self.fingerprint:
             return
-        row = (alarm.slot, alarm.number, alarm.statistic, alarm.began, alarm.raised_at_ns)
-        with self._transaction(flushed=self.durable):
-            self._log(intake)
-            self._db.execute("INSERT INTO alarms VALUES (?, ?, ?, ?, ?, ?)", (*row, "\n".join(alarm.drivers)))
+        if self.fingerprint != fingerprint:
+            raise InputError(
+                f"{self.path}: this is the state of another scenario or seed. Give --reload to keep its "
+                "history and go on with this one, or give another --state folder."
+            )
+        if cause := origin.differs(Origin.parse(self._origin), self.path):
+            raise unusable(self.path, cause)
+
+    def set_scenario(self, fingerprint: str, origin: Origin, keys: bytes) -> None:
+        self._write("UPDATE run SET scenario = ?, origin = ?", fingerprint, str(origin))
+        self.set_fact("scenario", keys.decode())
+        self._must_flush = True
+
+    def reserve(self) -> bool:
+        """Make sure of the next `commit`, unless another program has the lock."""
+        if self.durable and not self._db.in_transaction:
+            try:
+                self._db.execute("BEGIN IMMEDIATE")
+            except sqlite3.Error as error:
+                if is_locked(error):
+                    return False
+                raise self._unwritable(error) from None
+        return not self._abandoned
+
+    def commit(self) -> bool:
+        """If this succeeds the writes outlast the process, and with an alarm among them a power cut too."""
+        db = self._db
+        if not self.writes and not db.in_transaction:
+            return True
+        if not self.reserve():
+            return False
+        try:
+            if not self.durable:
+                db.execute("BEGIN")
+            for statement, values in self.writes:
+                db.execute(statement, values)
+            db.execute("COMMIT")
+            if self._must_flush and self.durable:
+                # SQLite's own setting for this cannot be changed once a transaction has begun.
+                with Path(f"{self.path}-wal").open("rb+") as log:
+                    os.fsync(log.fileno())
+            if self._must_trim:
+                db.execute("PRAGMA wal_checkpoint(TRUNCATE)")  # A reader in the way only puts it off.
+        except (sqlite3.Error, OSError) as error:
+            raise self._unwritable(error) from None
+        self.writes, self._must_flush, self._must_trim = [], False, False
+        return True
+
+    def abandon(self) -> None:
+        """The server's state is in doubt, so store nothing more."""
+        self._abandoned = True
+
+    def add_slot(self, intake: Intake) -> None:
+        if self.durable:
+            batches = _framed(intake.batches)
+            standing = None if intake.standing is None else intake.standing.tobytes()
+            self.writes.append(("INSERT INTO slots VALUES (?, ?, ?)", (intake.slot, batches, standing)))
+            self.logged_bytes += 8 + len(batches) + len(standing or b"")
 
     def intakes(self) -> list[Intake]:
         """The slots since the checkpoint."""
@@ -84,102 +131,127 @@ class Store:
         ]
 
     def save_checkpoint(self, snapshot: Memory) -> None:
-        with self._transaction():
-            self._db.execute("DELETE FROM checkpoint")
-            self._db.execute("DELETE FROM slots")
-            for name, array in snapshot.items():
-                np.save(packed := io.BytesIO(), array, allow_pickle=False)
-                self._db.execute("INSERT INTO checkpoint VALUES (?, ?)", (name, packed.getvalue()))
-        self.logged_bytes = 0
+        self._write("DELETE FROM checkpoint")
+        self._write("DELETE FROM slots")
+        for name, array in snapshot.items():
+            np.save(packed := io.BytesIO(), array, allow_pickle=False)
+            self._write("INSERT INTO checkpoint VALUES (?, ?)", name, packed.getvalue())
+        self.logged_bytes, self._must_trim = 0, True
 
     def checkpoint(self) -> Memory:
         rows = self._db.execute("SELECT name, array FROM checkpoint")
         return {name: np.load(io.BytesIO(packed), allow_pickle=False) for name, packed in rows}
 
-    def alarms(self, after_slot: int, most: int) -> list[Alarm]:
-        rows = self._db.execute(
-            "SELECT slot, number, statistic, began, raised_at_ns, drivers FROM alarms"
-            " WHERE slot > ? ORDER BY slot LIMIT ?",
-            (after_slot, most),
-        )
-        return [
-            Alarm(slot=slot, number=n, statistic=s, began=began, raised_at_ns=at, drivers=names.splitlines())
-            for slot, n, s, began, at, names in rows
-        ]
+    def put(self, row: Alarm | Incident) -> None:
+        """Add or replace one. Its table has a column for each of its fields."""
+        values = {field.name: getattr(row, field.name) for field in row.DESCRIPTOR.fields}
+        values |= {name: "\n".join(map(str, values[name])) for name in _LISTS}
+        values["time_ns"] = row.time_ns if row.HasField("time_ns") else None
+        columns, marks = ", ".join(values), ", ".join("?" * len(values))
+        self._write(f"REPLACE INTO {_TABLES[type(row)]} ({columns}) VALUES ({marks})", *values.values())
+        self._must_flush = True
 
-    def change_claims(self, ended: list[Claim], begun: Claim | None = None) -> None:
-        if not self.durable:
-            return
-        with self._transaction():
-            firsts = [(int(claim.ids[0]),) for claim in ended]
-            self._db.executemany("DELETE FROM claims WHERE first_sensor = ?", firsts)
-            if begun:
-                sensors = begun.ids.astype("<u4").tobytes()
-                row = (int(begun.ids[0]), begun.name, sensors, begun.principal, begun.key)
-                self._db.execute("INSERT OR REPLACE INTO claims VALUES (?, ?, ?, ?, ?)", row)
+    def alarms(self, after_slot: int, most: int) -> list[Alarm]:
+        return self._select(Alarm, "slot > ? ORDER BY slot LIMIT ?", after_slot, most)
+
+    def incidents(self, after: int, most: int) -> list[Incident]:
+        return self._select(Incident, "number > ? ORDER BY number LIMIT ?", after, most)
+
+    def latest_incidents(self, most: int, unacknowledged: bool = False) -> list[Incident]:
+        """Oldest first."""
+        which = "acknowledged_at_ns = 0" if unacknowledged else "1"
+        return self._select(Incident, f"{which} ORDER BY number DESC LIMIT ?", most)[::-1]
+
+    def unacknowledged(self) -> int:
+        return int(
+            self._db.execute("SELECT count(*) FROM incidents WHERE acknowledged_at_ns = 0").fetchone()[0]
+        )
+
+    def acknowledge_all(self, at_ns: int, note: str) -> None:
+        self._write(
+            "UPDATE incidents SET acknowledged_at_ns = ?, note = ? WHERE acknowledged_at_ns = 0", at_ns, note
+        )
+
+    def add_notification(self, topic: str, body: str) -> None:
+        self._write("INSERT INTO notifications (topic, body) VALUES (?, ?)", topic, body)
+
+    def next_notification(self, topic: str, after: int) -> tuple[int, str] | None:
+        query = (
+            "SELECT number, body FROM notifications WHERE topic = ? AND number > ? ORDER BY number LIMIT 1"
+        )
+        found: tuple[int, str] | None = self._db.execute(query, (topic, after)).fetchone()
+        return found
+
+    def drop_notification(self, number: int) -> None:
+        self._write("DELETE FROM notifications WHERE number = ?", number)
+
+    def notifications_waiting(self) -> dict[str, int]:
+        return dict(self._db.execute("SELECT topic, count(*) FROM notifications GROUP BY topic"))
+
+    def add_claim(self, claim: Claim) -> None:
+        if self.durable:
+            sensors = claim.ids.astype("<u4").tobytes()
+            row = (int(claim.ids[0]), claim.name, sensors, claim.principal, claim.key)
+            self._write("REPLACE INTO claims VALUES (?, ?, ?, ?, ?)", *row)
+
+    def drop_claim(self, claim: Claim) -> None:
+        if self.durable:
+            self._write("DELETE FROM claims WHERE first_sensor = ?", int(claim.ids[0]))
 
     def claims(self) -> list[Claim]:
         rows = self._db.execute("SELECT name, sensors, principal, key FROM claims")
         return [Claim(name, np.frombuffer(ids, "<u4").astype(np.int64), *rest) for name, ids, *rest in rows]
 
-    def _log(self, intake: Intake) -> None:
-        if not self.durable:
-            return
-        batches = _framed(intake.batches)
-        standing = None if intake.standing is None else intake.standing.tobytes()
-        try:
-            self._db.execute("INSERT INTO slots VALUES (?, ?, ?)", (intake.slot, batches, standing))
-        except sqlite3.Error as error:
-            raise self._unwritable(error) from None
-        self.logged_bytes += len(batches) + len(standing or b"")
+    def save(self, sensor: str, data: bytes) -> None:
+        self._write("REPLACE INTO saved VALUES (?, ?)", sensor, data)
 
-    def _open(self, scenario: str, origin: Origin) -> str:
+    def saved(self, sensor: str) -> bytes:
+        row = self._db.execute("SELECT data FROM saved WHERE sensor = ?", (sensor,)).fetchone()
+        return row[0] if row else b""
+
+    def set_fact(self, name: str, value: object) -> None:
+        self._write("REPLACE INTO facts VALUES (?, ?)", name, json.dumps(value))
+
+    def fact(self, name: str, default: Any = None) -> Any:
+        row = self._db.execute("SELECT json FROM facts WHERE name = ?", (name,)).fetchone()
+        return json.loads(row[0]) if row else default
+
+    def _write(self, statement: str, *values: object) -> None:
+        self.writes.append((statement, values))
+
+    def _select(self, kind: type[Row], condition: str, *values: int) -> list[Row]:
+        rows = self._db.execute(f"SELECT * FROM {_TABLES[kind]} WHERE {condition}", values)
+        names = [column[0] for column in rows.description]
+        return [kind(**_as_fields(dict(zip(names, row, strict=True)))) for row in rows]
+
+    def _open(self) -> None:
+        """It leaves a transaction open, so that a state that is then refused has not been changed."""
         db = self._db
-        if not db.execute("SELECT 1 FROM sqlite_master").fetchone():
-            db.execute("PRAGMA journal_mode = WAL")
-            db.executescript(f"BEGIN; {_SCHEMA}")
-            db.execute("INSERT INTO run VALUES (?, ?, ?)", (uuid.uuid4().hex, scenario, str(origin)))
+        version = version_of(db, self.path)
+        for setting in ("journal_mode = WAL", "synchronous = NORMAL", f"journal_size_limit = {_LOG_BYTES}"):
+            db.execute(f"PRAGMA {setting}")
+        db.execute("BEGIN IMMEDIATE")
+        upgrade(db, version)
+        if not version:
+            db.execute("INSERT INTO run VALUES (?, '', NULL)", (uuid.uuid4().hex,))
+        if not (run := db.execute("SELECT id, scenario, origin FROM run").fetchone()):
+            raise unusable(self.path, "it is damaged (it names no run)")
+        self.run_id, self.fingerprint, self._origin = run
+        db.execute("PRAGMA busy_timeout = 0")  # The event loop must never wait for a lock.
+        self._must_trim = self.durable
+        if not self.durable:
             db.execute("COMMIT")
-        if db.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
-            raise self.unreadable("it is another program's database")
-        if (version := db.execute("PRAGMA user_version").fetchone()[0]) > VERSION:
-            raise InputError(
-                f"{self._path}: format {version} is newer than this release. Upgrade cusum-testbed."
-            )
-        db.execute("PRAGMA synchronous = NORMAL")
-        run_id, stored, *stored_origin = db.execute("SELECT * FROM run").fetchone()
-        if stored != scenario:
-            raise InputError(
-                f"{self._path}: this is the state of another scenario or seed. "
-                "Serve that one unchanged, or give another --state folder."
-            )
-        if cause := origin.differs(Origin.parse(stored_origin[0] if stored_origin else None), self._path):
-            raise self.unreadable(cause)
-        with self._transaction():
-            if version < 2:
-                db.execute("ALTER TABLE run ADD COLUMN origin TEXT")
-                db.execute(f"PRAGMA user_version = {VERSION}")
-            db.execute("UPDATE run SET origin = ?", (str(origin),))
-        return str(run_id)
 
-    @contextmanager
-    def _transaction(self, flushed: bool = False) -> Iterator[None]:
-        try:
-            if flushed:
-                self._db.execute("PRAGMA synchronous = FULL")
-            with self._db:
-                self._db.execute("BEGIN")
-                yield
-            if flushed:
-                self._db.execute("PRAGMA synchronous = NORMAL")
-        except sqlite3.Error as error:
-            raise self._unwritable(error) from None
-
-    def _unwritable(self, error: sqlite3.Error) -> RunError:
+    def _unwritable(self, error: sqlite3.Error | OSError) -> RunError:
+        is_full = getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL
         return RunError(
-            f"{self._path or 'The temporary folder'}: cannot store the state ({error}). "
-            "Free some space, and start the server again."
+            f"{self.path or 'The temporary folder'}: cannot store the state ({error}). "
+            f"{'Free some space' if is_full else 'Check the disk and its space'}, and start the server again."
         )
+
+
+def _as_fields(row: dict[str, Any]) -> dict[str, Any]:
+    return row | {name: [*map(entry, row[name].splitlines())] for name, entry in _LISTS.items()}
 
 
 def _framed(batches: list[SampleBatch]) -> bytes:
@@ -208,7 +280,7 @@ def _alone_in(folder: Path) -> Iterator[None]:
         try:
             stack.enter_context(closing(_connect(folder / "lock", timeout=1.0))).execute("BEGIN EXCLUSIVE")
         except sqlite3.Error as error:
-            if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
+            if is_locked(error):
                 raise InputError(
                     f"{folder}: another server is using this state. Stop it, or give another --state folder."
                 ) from None

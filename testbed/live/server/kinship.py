@@ -1,0 +1,63 @@
+"""What a reloaded network has in common with the one before it, and carrying state from one to the other."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from testbed.core.arrays import Ints, Mask
+from testbed.core.fusion_center import FusionCenter
+from testbed.core.scheme import Memory
+from testbed.core.sensors import SensorBank
+
+
+@dataclass(frozen=True)
+class Kinship:
+    numbers: Ints
+    """For each old sensor, its new number, or -1 if it has been removed."""
+    unchanged: Mask
+    """For each old sensor, whether it is still there with the same laws and settings."""
+    same_scheme: bool
+    same_rules: bool
+    """The scheme has the same keys too, but for the threshold."""
+    identical: bool
+    """And every sensor is unchanged and in its place, with none added."""
+
+    def carry_counts(self, old: Memory, new: Memory) -> None:
+        """Totals, and counts for each sensor, which hold whatever else has changed."""
+        kept = self.numbers >= 0
+        for name in old.keys() & new.keys():
+            if old[name].ndim:
+                new[name][self.numbers[kept]] = old[name][kept]
+            else:
+                new[name] = old[name]
+
+    def carry_rule(self, old: FusionCenter | SensorBank, new: FusionCenter | SensorBank) -> None:
+        """All of a rule's memory if the rule is the same. With other keys, only what it has learnt."""
+        if self.same_scheme:
+            names = new.memories["rule"] if self.same_rules else getattr(new.rule, "lasting", ())
+            self._carry(old.memories["rule"], new.memories["rule"], names, new.sensors.ids.size)
+
+    def carry_filter(self, old: SensorBank, new: SensorBank) -> None:
+        self._carry(
+            old.memories["filter"], new.memories["filter"], new.memories["filter"], new.sensors.ids.size
+        )
+
+    def _carry(self, old: Memory, new: Memory, names: Iterable[str], size: int) -> None:
+        """Copy the unchanged sensors' entries, along whichever axis runs over the sensors."""
+        sources, targets = np.flatnonzero(self.unchanged), self.numbers[self.unchanged]
+        for name in [name for name in names if name in old and old[name].ndim == new[name].ndim]:
+            before, after = old[name], new[name]
+            lengths = list(zip(before.shape, after.shape, strict=True))
+            if (self.numbers.size, size) not in lengths[1:]:
+                new[name] = before if before.shape == after.shape else after
+                continue
+            axis = lengths.index((self.numbers.size, size), 1)
+            before, after = np.moveaxis(before, axis, 0), np.moveaxis(after, axis, 0)
+            # A filter's past is as long as the longest in the network, and has the latest reading first.
+            common: list[Any] = [
+                slice(min(pair)) for pair in zip(before.shape[1:], after.shape[1:], strict=True)
+            ]
+            if before.shape[1:] == after.shape[1:] or self.same_rules:
+                after[targets, *common] = before[sources, *common]
