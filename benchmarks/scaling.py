@@ -79,7 +79,7 @@ def _curves(axes: Any, runs: Sequence[Run], name: str) -> None:
         own = [run for run in runs if (run.fidelity, run.actors) == (fidelity, actors)]
         if points := [(run.sensors, getattr(run, name)) for run in own if getattr(run, name)]:
             style = {"color": COLOURS[fidelity], "linestyle": DASHES[n % len(DASHES)], "marker": "."}
-            label = f"{fidelity}, {actors} actor{'s' * (actors > 1)}"
+            label = f"{fidelity}, " + (f"{actors} actor{'s' * (actors > 1)}" if actors else "one process")
             axes.plot(*zip(*points, strict=True), **style, label=label)
 
 
@@ -91,7 +91,7 @@ def _short(value: float, _: object) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sensors", type=int, nargs="+", default=[10**power for power in range(7)])
-    parser.add_argument("--actors", type=int, nargs="+", default=[1, 2, 4])
+    parser.add_argument("--actors", type=int, nargs="+", default=[0, 2], help="0 is one process")
     parser.add_argument("--out", type=Path, default=Path("out/scaling"))
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)

@@ -21,13 +21,20 @@ SCENARIO = """
 [[sensors]]
 name = "mote"
 count = {sensors}
-f0 = {{ dist = "norm", loc = 0.0, scale = 1.0 }}
-f1 = {{ dist = "norm", loc = {{ from = {least}, to = {most} }}, scale = 1.0 }}
+f0 = {{ {law} }}
+f1 = {{ {law}, {moved} = {{ from = {least}, to = {most} }} }}
 
 [detector]
 threshold = {threshold}
 levels = [{{ below = {below}, rate = {rate} }}]
 """
+
+LAWS = {
+    "normal": ('dist = "norm"', "loc", 0),
+    "lognormal": ('dist = "lognorm", s = { from = 0.5, to = 1.0 }', "scale", 1),
+    "Student-t": ('dist = "t", df = { from = 3, to = 10 }', "loc", 0),
+}
+"""Each one's keys, the key that the change moves, and where from."""
 
 IDLE_RAY = """
 import sys, time
@@ -41,6 +48,7 @@ with ray_session():
 class Run:
     sensors: int
     actors: int
+    """0 for one process."""
     fidelity: str
     slots: int
     sensor_slots_per_second: float
@@ -54,24 +62,31 @@ class Run:
     peak_mb: float
 
 
-def scenario_text(sensors: int) -> str:
-    """Normal sensors that all differ, and no change."""
-    shift = shift_for(sensors)
-    detector = {"threshold": THRESHOLD, "below": FULL_RATE_FROM, "rate": QUIET_RATE}
-    return SCENARIO.format(sensors=sensors, least=0.5 * shift, most=1.5 * shift, **detector)
+def scenario_text(sensors: int, law: str = "normal") -> str:
+    """Sensors that all differ, and no change."""
+    shift, (keys, moved, start) = shift_for(sensors), LAWS[law]
+    laws = {"law": keys, "moved": moved, "least": start + 0.5 * shift, "most": start + 1.5 * shift}
+    return SCENARIO.format(
+        sensors=sensors, **laws, threshold=THRESHOLD, below=FULL_RATE_FROM, rate=QUIET_RATE
+    )
 
 
-def network_of(sensors: int) -> Network:
-    return build_network(Scenario(**tomllib.loads(scenario_text(sensors))))
+def network_of(sensors: int, law: str = "normal") -> Network:
+    return build_network(Scenario(**tomllib.loads(scenario_text(sensors, law))))
 
 
-def measure(sensors: int, actors: int, fidelity: str, relays: int = 0) -> Run:
-    # Enough for a few seconds.
-    slots = int(4e8 / (sensors + 200) if fidelity == "block" else 1.2e8 / (sensors + 15_000))
+def measure(sensors: int, actors: int, fidelity: str, law: str = "normal") -> Run:
+    # Enough for a second or two.
+    slots = int(1e9 / (sensors + 1000) if fidelity == "block" else 1.2e8 / (sensors + 15_000))
+    slots //= 1 if law == "normal" else 30
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "scaling.toml")
-        path.write_text(scenario_text(sensors))
-        options = [f"--slots={slots}", f"--actors={actors}", f"--fidelity={fidelity}", f"--relays={relays}"]
+        path.write_text(scenario_text(sensors, law))
+        options = [
+            f"--slots={slots}",
+            f"--fidelity={fidelity}",
+            f"--actors={actors}" if actors else "--runtime=local",
+        ]
         output, wall, peak_mb = _watch("-m", "testbed", "run", str(path), "--json", *options)
     result = json.loads(output)
     seconds, latency = result["seconds"], result["latency_ms"] or {}

@@ -43,12 +43,12 @@ def _blanked(heard: Mask, values: Floats) -> Floats:
 
 
 @compiled
-def units_of(llr: float) -> np.int64:
+def units_of(llr: float) -> int:
     """`to_units` of a ratio within the limit. Adding 2⁵² rounds it, and leaves it in the float's own bits.
 
     A plain conversion would keep the loop around it from being vectorised.
     """
-    size = np.float64(abs(llr) * (1 / UNIT) + 2.0**52).view(np.int64) - 0x4330000000000000
+    size = int(np.float64(abs(llr) * (1 / UNIT) + 2.0**52).view(np.int64)) - 0x4330000000000000
     return -size if llr < 0 else size
 
 

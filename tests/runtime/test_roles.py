@@ -103,6 +103,25 @@ def test_sensors_with_memory_and_stale_indexes_cross_the_wire(detector, actors):
     assert play(backend, legs_of([77, 173])) == play(LocalBackend(network), legs_of([250]))
 
 
+@pytest.mark.parametrize(
+    "f1",
+    [
+        {"loc": {"from": 2.001, "to": 2.06}, "scale": 3.0},
+        {"loc": 2.05, "scale": {"from": 2.9, "to": 3.05}},
+        {"loc": 5000.0, "scale": 3.0},
+    ],
+    ids=["shift", "spread", "beyond the limit"],
+)
+@pytest.mark.parametrize("detector", [0, 2])
+def test_the_fused_loop_for_normal_sensors_gives_the_packet_result(f1, detector):
+    laws = {"f0": {"dist": "norm", "loc": 2.0, "scale": 3.0}, "f1": {"dist": "norm", **f1}}
+    groups = [{"name": "m", "count": 1500, **laws}, {"name": "spared", "count": 100, "affected": False, **laws}]
+    change = {"slot": 50}
+    network = build_network(scenario(sensors=groups, detector=DETECTORS[detector], change=change))
+    backend = RoleBackend(network, Layout(1600, "block", 1, block=32))
+    assert play(backend, legs_of([100])) == play(LocalBackend(network), legs_of([100]))
+
+
 def test_blocks_count_bytes_across_tiles_and_longer_addresses(monkeypatch):
     monkeypatch.setattr(blocks, "TILE_SENSORS", 50)
     group = {"name": "m", "count": 300, "f0": normal(0.0), "f1": normal({"from": 0.02, "to": 0.1})}

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import stats
+from scipy.special import xlogy
 
 from testbed.core.laws import Law, Laws
 
@@ -19,6 +20,8 @@ CONTINUOUS = {
     "gamma with a turn": (stats.gamma(2), stats.gamma(3, 0, 0.8)),
     "chi-squared": (stats.chi2(3), stats.chi2(5)),
     "t": (stats.t(3), stats.t(3, 1)),
+    "t widens and loses a degree": (stats.t(4, 1, 2), stats.t(3, 1, 3)),
+    "lognormal": (stats.lognorm(0.5, 1, 2), stats.lognorm(0.7, 1, 3)),
     "cauchy": (stats.cauchy(), stats.cauchy(1)),
     "u-shaped": (stats.beta(0.5, 0.5), stats.beta(0.7, 0.4)),
     "two families": (stats.norm(), stats.laplace()),
@@ -52,3 +55,8 @@ def laws_of(*pairs, count=1):
 def log_ratio(pair, x):
     f0, f1 = pair
     return f1.logpmf(x) - f0.logpmf(x) if hasattr(f0.dist, "pmf") else f1.logpdf(x) - f0.logpdf(x)
+
+
+def divergence(laws, strategy):
+    q0, q1 = strategy.quiet_before, strategy.quiet_after
+    return laws.sent(strategy, detail=4).divergences(laws.size)[0] + xlogy(q1, q1 / q0) - q1 + q0

@@ -7,7 +7,7 @@ from scipy.special import xlogy
 
 from testbed.core.laws import Law, Laws
 from testbed.errors import ScenarioError
-from tests.core.laws.pairs import CONTINUOUS, DISCRETE, PAIRS, laws_of, log_ratio
+from tests.core.laws.pairs import CONTINUOUS, DISCRETE, PAIRS, divergence, laws_of, log_ratio
 
 RATES = np.array([0.9, 0.4, 0.1, 1e-3])
 
@@ -38,11 +38,6 @@ def best_divergence(before, after, rate):
     starts = np.clip(np.append(mass0, mass0 - (1 - rate)), 0, rate)
     q1, lost = (np.interp(starts + 1 - rate, mass0, v) - np.interp(starts, mass0, v) for v in (mass1, gain))
     return (gain[-1] - lost + xlogy(q1, q1 / (1 - rate))).max()
-
-
-def divergence(laws, strategy):
-    q0, q1 = strategy.quiet_before, strategy.quiet_after
-    return laws.sent(strategy, detail=4).divergences(laws.size)[0] + xlogy(q1, q1 / q0) - q1 + q0
 
 
 @pytest.mark.parametrize(

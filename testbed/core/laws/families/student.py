@@ -33,7 +33,9 @@ def _bin_table(number: int) -> Floats:
     tail = 2.0 ** (octave - _OCTAVES - 1) * (1 + (piece + (nodes[:, None] + 1) / 2) / (1 << _PIECE_BITS))
     values = stdtrit(_BINS / (number + (nodes + 1) / 2), tail)
     middle, powers = values.mean(axis=(1, 2), keepdims=True), np.vander(nodes, increasing=True)
-    table = np.linalg.solve(powers, np.linalg.solve(powers, values - middle).mT).mT.copy()
+    table = np.array(
+        np.linalg.solve(powers, np.linalg.solve(powers, values - middle).mT).mT, float, order="C"
+    )
     table[:, :1, :1] += middle
     return table
 
@@ -143,7 +145,7 @@ class ManyStudentPairs(StudentPair):
 
     def cut(self, chance: Floats) -> Cut:
         """Each level of the ratio is passed at two readings. Search the levels, by an angle from 0 to π."""
-        df, every = self.before["df"], np.arange(self.size)
+        df = self.before["df"]
 
         def excess(angle: Floats, rows: Ints) -> Floats:
             _, ends, is_between = self.take(rows)._level(angle)
@@ -151,7 +153,9 @@ class ManyStudentPairs(StudentPair):
 
         with far_tails():
             small = 1e-11 * np.minimum(chance, 1 - chance) + 2e-16
-            angle = find_roots(excess, 0.0 * every, np.full(self.size, np.pi), -chance, 1 - chance, small)
+            angle = find_roots(
+                excess, np.zeros(self.size), np.full(self.size, np.pi), -chance, 1 - chance, small
+            )
             llr, ends, is_between = self._level(angle)
             after = _chance(df, (ends - self.after["loc"]) / self.after["scale"], is_between)
         return Cut(llr, np.zeros(self.size), np.full(self.size, 0.5), chance, after)
