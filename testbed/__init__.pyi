@@ -9,6 +9,11 @@ from .api.examples import examples as examples
 from .api.feed import feed as feed
 from .api.fit import FitResult as FitResult
 from .api.fit import fit as fit
+from .api.operate import ack as ack
+from .api.operate import alarms as alarms
+from .api.operate import backup as backup
+from .api.operate import reload as reload
+from .api.operate import status as status
 from .api.replay import ReplayResult as ReplayResult
 from .api.replay import replay as replay
 from .api.reproduce import reproduce as reproduce

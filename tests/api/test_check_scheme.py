@@ -9,6 +9,8 @@ from testbed.plugins import registry
 
 LEVELS = {"levels": [{"below": 1.0, "rate": 0.2}]}
 KEYS = {
+    "mixture": {"window": 20},
+    "dual-cusum": {"send_above": 2.0},
     "cusum-ac": LEVELS,
     "any-sensor": LEVELS,
     "cusum": {},
@@ -29,7 +31,7 @@ def _forget_schemes(monkeypatch):
 
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_a_built_in_scheme_passes(name):
-    assert testbed.check_scheme(BUILT_IN[name], **KEYS[name]) is None
+    assert testbed.check_scheme(BUILT_IN[name], **KEYS.get(name, {})) is None
 
 
 def scheme_that_sends(choose, sign=1):
