@@ -3,6 +3,7 @@
 # submit from a folder that every node sees:
 #   sbatch --nodes 4 cluster/slurm.sh testbed run large --address auto --fidelity block --checkpoint run.npz
 # A minute before the time limit, or on `scancel --batch --signal TERM JOB`, the command ends as on Ctrl-C.
+# Options of sbatch replace those below; give memory as --mem-per-cpu, since Slurm refuses --mem beside it.
 # One node needs no script: `srun --cpus-per-task 8 testbed ...` keeps to its share.
 #SBATCH --job-name=cusum-testbed
 #SBATCH --nodes=2
@@ -33,10 +34,11 @@ share=(--num-cpus="$cpus" --num-gpus=0 --resources='{"TPU": 0}')
 ((bytes == 0)) || share+=(--memory=$((bytes * 7 / 10)) --object-store-memory=$((bytes / 5)))
 
 start_node() {
-    srun --nodes=1 --ntasks=1 --nodelist="$1" --cpus-per-task="$cpus" --output="slurm-%j-$1.out" \
+    srun --nodes=1 --ntasks=1 --nodelist="$1" --cpus-per-task="$cpus" \
         env HOME="$private" PYTHONUSERBASE="$(python -m site --user-base)" \
         ray start --block --node-ip-address="$(address_of "$1")" "${share[@]}" \
-        --min-worker-port=0 --max-worker-port=0 --dashboard-agent-listen-port=0 "${@:2}" &
+        --min-worker-port=0 --max-worker-port=0 --dashboard-agent-listen-port=0 "${@:2}" \
+        > "slurm-$SLURM_JOB_ID-$1.out" 2>&1 &
 }
 
 start_node "$SLURMD_NODENAME" --head --port="$port" --include-dashboard=false --temp-dir="/tmp/ray-$SLURM_JOB_ID"
