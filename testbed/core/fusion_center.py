@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from testbed.core.arrays import Floats, Ints, Mask
-from testbed.core.evidence import on_grid
+from testbed.core.evidence import as_heard, on_grid
 from testbed.core.network import Network
 from testbed.core.radio.downlink import Feedback
 from testbed.core.radio.uplink import Passage, Uplink
@@ -72,7 +72,7 @@ class FusionCenter(Stateful):
         if passage.dead is not None:
             absent = passage.dead if absent is None else absent | passage.dead
         heard = passage.delivered
-        value = np.where(heard, packets.value, np.nan)
+        value = as_heard(heard, packets.value)
         strategy = self.strategy[:, None]
         if (sent.strategy != strategy).any():
             strategy = np.where(heard, sent.strategy, strategy)
