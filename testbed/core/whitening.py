@@ -1,10 +1,11 @@
 """An autoregressive filter that turns a sensor's correlated readings into nearly independent ones."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
 from testbed.core.arrays import Floats, Ints
+from testbed.core.cycles import Cycles
 from testbed.core.scheme import Memory
 from testbed.core.state import allot
 
@@ -21,19 +22,27 @@ class Whitening:
     """Residuals are held within ± this."""
     follow: Floats
     """The share of the way to a reading that the baseline moves, if the residual is within half of `clip`."""
+    cycles: Cycles | None = None
+    """Taken out of the readings first."""
 
     def take(self, part: Ints | slice) -> "Whitening":
-        return Whitening(*(getattr(self, field.name)[part] for field in fields(self)))
+        cycles = self.cycles and self.cycles.take(part)
+        return Whitening(self.mean[part], self.weights[part], self.clip[part], self.follow[part], cycles)
 
     def start(self, copies: int) -> Memory:
-        return allot({"baseline": self.mean, "past": np.full(self.weights.shape, np.nan)}, copies)
+        memory = allot({"baseline": self.mean, "past": np.full(self.weights.shape, np.nan)}, copies)
+        return memory | (self.cycles.start(copies) if self.cycles else {})
+
+    def skip(self, memory: Memory, slots: int) -> None:
+        """Let this many slots go by unread. Only a cycle moves on."""
+        if self.cycles:
+            memory["clock"] += slots
 
     def forecast(self, memory: Memory) -> Floats:
         """The next reading, less the mean of f0. Before any reading it is the baseline."""
-        baseline = memory["baseline"]
-        return self._forecast(
-            baseline, np.where(np.isnan(memory["past"]), baseline[..., None], memory["past"])
-        )
+        baseline, past = memory["baseline"], memory["past"]
+        forecast = self._forecast(baseline, np.where(np.isnan(past), baseline[..., None], past))
+        return forecast + self.cycles.forecast(memory) if self.cycles else forecast
 
     def _forecast(self, baseline: Floats, past: Floats) -> Floats:
         return np.asarray(baseline + ((past - baseline[..., None]) * self.weights).sum(axis=2))
@@ -43,6 +52,8 @@ class Whitening:
         present = np.isfinite(readings)
         baseline, past = memory["baseline"], memory["past"]
         readings = np.where(present, readings, np.nan)
+        if self.cycles:
+            readings = readings - self.cycles.step(memory, readings - self.mean)
         # The first reading stands in for those before it, so that a run may start at any level.
         known = np.where(np.isnan(past), readings[..., None], past)
         with np.errstate(over="ignore", invalid="ignore"):
