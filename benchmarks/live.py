@@ -18,6 +18,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import aiohttp
 import grpc
 import numpy as np
 import psutil
@@ -33,7 +34,7 @@ from testbed.v1.fusion_pb2_grpc import FusionServiceStub
 from testbed.v1.messages_pb2 import CensoredSample
 
 ROUNDS, TRIPS_A_ROUND = 30, 200
-SLOWEST_RATIO = 2.0
+SLOWEST_RATIO = 1.5
 MOST_GROWTH = 1.05
 """Memory is level if it grows by less than this factor over the second half of a run."""
 
@@ -41,6 +42,7 @@ MOST_GROWTH = 1.05
 @dataclass
 class Served:
     address: str
+    page_url: str | None
     process: psutil.Process
     megabytes: list[float] = field(default_factory=list)
 
@@ -55,13 +57,14 @@ def started(*arguments: str) -> Iterator[Served]:
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
         try:
             assert process.stdout
-            yield Served(json.loads(process.stdout.readline())["address"], psutil.Process(process.pid))
+            said = json.loads(process.stdout.readline())
+            yield Served(said["address"], said.get("page_url"), psutil.Process(process.pid))
         finally:
             process.terminate()
 
 
 @contextmanager
-def served(sensors: int, stored: bool, program: str = "testbed") -> Iterator[Served]:
+def served(sensors: int, *flags: str, stored: bool = False, program: str = "testbed") -> Iterator[Served]:
     """The paper's detector, with the shift scaled so that any number of sensors gathers evidence alike."""
     laws = {"f0": {"dist": "norm"}, "f1": {"dist": "norm", "loc": shift_for(sensors)}}
     scenario = Scenario(
@@ -70,9 +73,18 @@ def served(sensors: int, stored: bool, program: str = "testbed") -> Iterator[Ser
     )
     with tempfile.TemporaryDirectory() as folder:
         scenario.save(path := Path(folder, "scenario.toml"))
-        state = ("--state", folder) if stored else ()
-        with started(program, "serve", str(path), "--listen", "127.0.0.1:0", "--json", *state) as server:
+        flags += ("--state", folder) * stored
+        with started(program, "serve", str(path), "--listen", "127.0.0.1:0", "--json", *flags) as server:
             yield server
+
+
+async def poll(url: str) -> None:
+    """What an open page does."""
+    async with aiohttp.ClientSession(raise_for_status=True) as http:
+        while True:
+            async with http.get(f"{url}state") as response:
+                await response.read()
+            await asyncio.sleep(1)
 
 
 async def serve_echo() -> None:
@@ -103,6 +115,8 @@ async def trips(call: Any, first_slot: int) -> list[float]:
         await call.write(request)
         response = await call.read()
         seconds.append(time.perf_counter() - start)
+        if isinstance(response, AttachResponse) and response.HasField("event_clock"):
+            response = await call.read()
         assert response == request or response.closed.update.slot == slot + 1
     return seconds
 
@@ -119,22 +133,28 @@ async def round_trip() -> bool:
     """The same client and message for each server, in turns, so that all meet the same noise."""
     with ExitStack() as stack:
         echo = stack.enter_context(started("benchmarks.live", "--echo"))
-        plain, stored = (stack.enter_context(served(1, stored)) for stored in (False, True))
-        slow = stack.enter_context(served(1, False, "benchmarks.live"))
+        servers = {
+            "serve": served(1),
+            "serve --state": served(1, stored=True),
+            "serve --period": served(1, "--period", "1ms"),
+            "serve --http, polled": served(1, "--http", "127.0.0.1:0"),
+            "serve, no shortcut": served(1, program="benchmarks.live"),
+        }
         bare = grpc.aio.insecure_channel(echo.address).stream_stream(
             "/bare/Echo", AttachRequest.SerializeToString, AttachRequest.FromString
         )
-        calls = {
-            "bare grpc.aio echo": bare(),
-            "serve": (await attach(plain.address, 0, 1))[0],
-            "serve --state": (await attach(stored.address, 0, 1))[0],
-            "serve, no shortcut": (await attach(slow.address, 0, 1))[0],
-        }
+        calls, pages = {"bare grpc.aio echo": bare()}, []
+        for name, starting in servers.items():
+            server = stack.enter_context(starting)
+            calls[name] = (await attach(server.address, 0, 1))[0]
+            pages += [asyncio.create_task(poll(server.page_url))] if server.page_url else []
         seconds: dict[str, list[float]] = {name: [] for name in calls}
         for turn in range(ROUNDS + 1):
             for name, call in calls.items():
                 taken = await trips(call, 1 + turn * TRIPS_A_ROUND)
                 seconds[name] += taken if turn else []
+        for page in pages:
+            assert page.cancel(), "the page stopped answering"
     micros = {name: np.percentile(taken, [50, 99]) * 1e6 for name, taken in seconds.items()}
     ratios = {name: both / micros["bare grpc.aio echo"] for name, both in micros.items()}
     print(f"Round trip from sample to strategy update, {ROUNDS * TRIPS_A_ROUND:,} each")

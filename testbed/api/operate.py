@@ -55,9 +55,9 @@ def alarms(to: str = _USUAL, *, after: int = 0, security: Security | None = None
         >>> import testbed
         >>> with testbed.serve("paper", listen="127.0.0.1:0") as server:
         ...     with testbed.SensorClient(server.address) as client:
-        ...         _ = client.send([50, 50, 50])
+        ...         _ = [client.send([9, 9, 9]) for _ in range(2)]
         ...     [alarm["slot"] for alarm in testbed.alarms(server.address)["alarms"]]
-        [1]
+        [2]
     """
     request = wire.WatchAlarmsRequest(after_slot=as_count("--after", after, least=0), past_only=True)
 
@@ -99,7 +99,7 @@ def ack(
         >>> import testbed
         >>> with testbed.serve("paper", listen="127.0.0.1:0") as server:
         ...     with testbed.SensorClient(server.address) as client:
-        ...         _ = client.send([50, 50, 50])
+        ...         _ = [client.send([9, 9, 9]) for _ in range(2)]
         ...     testbed.ack(1, to=server.address, note="a test")["acknowledged"][0]["note"]
         'a test'
     """

@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from testbed.errors import count_or_none
+from testbed.errors import InputError, count_or_none
 from testbed.live.security import Address, Security
 from testbed.live.server.notifier import HEALTH, INCIDENTS, Receiver
 from testbed.live.server.server import Server, Settings
@@ -12,7 +12,7 @@ from testbed.live.server.timing import Timing
 from testbed.results.episodes import EPISODE_GAP, as_gap
 from testbed.scenario.model import Scenario, ScenarioLike, as_scenario
 from testbed.scenario.recording import grid_of
-from testbed.tables.slots import parse_duration
+from testbed.tables.slots import Grid, parse_duration
 
 
 def serve(
@@ -22,6 +22,7 @@ def serve(
     state: str | os.PathLike[str] | None = None,
     slot_ms: float | None = None,
     period: str | float | None = None,
+    offset: str | float | None = None,
     lateness: str | float | None = None,
     heartbeat: float = Timing.heartbeat,
     patience: float = Timing.patience,
@@ -49,6 +50,7 @@ def serve(
         slot_ms: The length of a slot on the wall clock. By default slots close in lockstep with the sources.
         period: The length of a slot on the event clock, such as "10s", where a reading belongs to the slot
             of its own timestamp. By default the scenario's, if it stores one and there is no `slot_ms`.
+        offset: How long after each whole period such a slot starts. By default the scenario's, or 0.
         lateness: How long after its end such a slot takes readings. By default 10 s or two periods.
         heartbeat: Seconds between a quiet source's heartbeats.
         patience: Seconds for which a source whose stream broke is waited for.
@@ -73,9 +75,14 @@ def serve(
         [False, True]
     """
     loaded = as_scenario(scenario, seed)
+    grid = None if period is None and slot_ms is not None else grid_of(loaded.recording, period)
+    if offset is not None:
+        if not grid:
+            raise InputError("--offset is for the event clock. Give --period too.")
+        grid = Grid(grid.period, parse_duration(offset, "--offset", zero=True))
     timing = Timing(
         slot_ms=slot_ms,
-        grid=None if period is None and slot_ms is not None else grid_of(loaded.recording, period),
+        grid=grid,
         lateness=None if lateness is None else parse_duration(lateness, "--lateness", zero=True),
         heartbeat=heartbeat,
         patience=patience,

@@ -11,6 +11,7 @@ from typing import Annotated
 
 import typer
 
+from testbed.cli import operate
 from testbed.cli.printing import warn
 from testbed.errors import InputError, TestbedError, speak_in_flags
 from testbed.runtime.signals import sigterm_as_ctrl_c
@@ -61,6 +62,8 @@ def build_app() -> typer.Typer:
     )
     for name in COMMANDS:
         app.command(name)(import_module(f"testbed.cli.{name}").command)
+    for command in (operate.status, operate.alarms, operate.ack, operate.reload, operate.backup):
+        app.command()(command)
     return app
 
 

@@ -15,13 +15,13 @@ from typer import Option
 from testbed.cli.options import Actors, Address, ScenarioArgument, Seed
 from testbed.cli.plugins import Plugin
 from testbed.cli.printing import print_json, say
-from testbed.cli.security import TlsKey, TokenFile, file_option
+from testbed.cli.security import USUAL_ADDRESS, TlsKey, TokenFile, file_option
 from testbed.errors import TestbedError
 
 
 def command(
     scenario: ScenarioArgument,
-    listen: Annotated[str, Option(metavar="HOST:PORT", help="Port 0 is any free one.")] = "127.0.0.1:50051",
+    listen: Annotated[str, Option(metavar="HOST:PORT", help="Port 0 is any free one.")] = USUAL_ADDRESS,
     state: Annotated[
         Path | None, Option(metavar="DIR", help="Store alarms and the detector here, and go on from them.")
     ] = None,
@@ -31,6 +31,9 @@ def command(
     period: Annotated[
         str | None,
         Option(metavar="TIME", help="The event clock: slots this long, such as 10s, by readings' own times."),
+    ] = None,
+    offset: Annotated[
+        str | None, Option(metavar="TIME", help="How long after each whole period a slot starts.")
     ] = None,
     lateness: Annotated[
         str | None,
@@ -92,6 +95,7 @@ def command(
         state=state,
         reload=reload,
         period=period,
+        offset=offset,
         lateness=lateness,
         slot_ms=slot_ms,
         heartbeat=heartbeat,

@@ -33,11 +33,11 @@ def incident_in_words(report: Report) -> str:
     slots = f"alarm at slot {report['first']}"
     if report["alarms"] > 1:
         slots = f"{report['alarms']:,} alarms in slots {report['first']} to {report['last']}"
-    drivers = f", driven by {drivers_in_words(report)}" if report["drivers"] else ""
+    drivers = f", driven by {_drivers_in_words(report)}" if report["drivers"] else ""
     return slots + (f" ({report['time']})" if report["time"] else "") + drivers
 
 
-def drivers_in_words(report: Report) -> str:
+def _drivers_in_words(report: Report) -> str:
     ways = report["directions"]
     return ", ".join(f"{name} ({ways[name]})" if name in ways else name for name in report["drivers"])
 

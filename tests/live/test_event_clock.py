@@ -1,6 +1,7 @@
 """The event clock: first with no socket and no real clock, and then against `replay` over real streams."""
 
 import random
+from datetime import UTC, datetime
 
 import numpy as np
 import pytest
@@ -27,7 +28,6 @@ from tests.live.harness import (
     sample,
     server_process,
     status_of,
-    write_csv,
 )
 from tests.live.test_slots import IN_FORCE, Desk, llr, silence
 
@@ -201,11 +201,12 @@ def jittered_rows(slots):
 
 
 def replayed(scenario, rows, path):
-    """A replay of the rows, cut into slots the naive way."""
-    table = np.full((int(rows[-1][0]) + 1, 3), np.nan)
+    lines = [",".join(["time", *MOTES])]
     for when, sensor, reading in rows:
-        table[int(when), sensor] = reading
-    return testbed.replay(scenario.replace(recording=None), write_csv(path, table), runtime="local")
+        stamp = datetime.fromtimestamp(START + when, UTC).isoformat("T", "microseconds")
+        lines.append(",".join([stamp, *(repr(reading) if sensor == m else "" for m in range(3))]))
+    path.write_text("\n".join(lines))
+    return testbed.replay(scenario, path, runtime="local")
 
 
 def disordered(rows, lateness):

@@ -124,7 +124,7 @@ class Reloader:
         new = Served.of(scenario, simulated)
         if (new.description.fingerprint, new.origin) == (old.description.fingerprint, old.origin):
             return None
-        if self._follows_period and grid_of(scenario.recording) != self._hub.open.timing.grid:
+        if self._follows_period and grid_of(scenario.recording) != grid_of(old.scenario.recording):
             raise InputError("The period cannot change while the server runs. Restart it, with --reload.")
         plan = Plan.of(old, new)
         if simulated.size and (not plan.kinship.identical or plan.changes_rule(simulated)):

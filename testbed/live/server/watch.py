@@ -59,7 +59,8 @@ class Watch:
             trouble = slots.trouble(source, now)
             if not (trouble and trouble.urgent):
                 trouble = self._dropping(source, now) or trouble
-            if not (trouble and trouble.urgent) and source in unread and source.dropped_at is None:
+            has_had_time = source.dropped_at is None and slots.slot - source.first_slot >= self._blank_slots
+            if not (trouble and trouble.urgent) and source in unread and has_had_time:
                 ids = unread[source]
                 words = f"no reading of {self._names(ids)} since slot {blanks.since(ids) - 1}"
                 trouble = Trouble(wire.HEALTH_NOT_READING, words)
