@@ -22,6 +22,7 @@ _FARTHEST = 8.0
 """A reading counts as no farther out than this many normal deviations, so one glitch cannot swamp a sum."""
 _POINTS = np.concatenate([[-_FARTHEST, -7, -6], np.linspace(-5, 5, 41), [6, 7, _FARTHEST]])
 """The normal scores at which the line breaks."""
+_FEW_KINDS = 16
 _RATIO_MUST_GAIN = 2.0
 """The ratio is used only if f1 moves its mean this many times as far as the normal score's."""
 
@@ -88,7 +89,8 @@ def _lines(pair: Pair) -> tuple[Floats, Floats, Mask]:
     normal = np.repeat(_POINTS[:, None], size, axis=1)
     if pair.discrete:  # a count stands for the middle of its own chance
         x = np.vstack([x[:-1], np.maximum(x[-1], x[0] + 1)])
-        below, above = (before.cdf(x - 1) + before.cdf(x)) / 2, (before.sf(x - 1) + before.sf(x)) / 2
+        half = np.exp(before.log_density(x)) / 2
+        below, above = before.cdf(x) - half, before.sf(x) + half
         normal = np.where(below < above, ndtri(below), -ndtri(above)).clip(-_FARTHEST, _FARTHEST)
     unchanged, changed = (_quadrature(law, size, pair.discrete) for law in (before, pair.after))
 
@@ -122,12 +124,19 @@ def _quantiles(law: Marginal, scores: Floats, size: int) -> Floats:
 
 
 def _quadrature(law: Marginal, size: int, discrete: bool) -> tuple[Floats, Floats]:
-    """Readings and weights that give a mean under `law`: of cells of counts, or by Simpson's rule."""
+    """Readings and weights that give a mean under `law`: of cells of counts, or by Simpson's rule.
+
+    Lumpy laws, such as empirical ones, need many cells. Thousands of kinds of sensor come from a family with
+    a varying parameter, which is smooth, and SciPy would take too long over as many for each.
+    """
+    detail = 16 if size <= _FEW_KINDS else 1
     if discrete:
-        ends = _quantiles(law, _POINTS, size)
-        starts = np.vstack([ends[:1], ends[:-1] + 1])
-        return (starts + ends) / 2, np.diff(law.cdf(ends), axis=0, prepend=0)
-    scores = np.linspace(-5, 5, 81)
+        ends = _quantiles(law, np.linspace(-6, 6, 32 * detail + 1), size)
+        cells = np.diff(law.cdf(ends), axis=0, prepend=0)
+        at_ends = np.minimum(np.exp(law.log_density(ends)), cells)
+        middles = (np.vstack([ends[:1], ends[:-1]]) + ends) / 2
+        return np.vstack([ends, middles]), np.vstack([at_ends, cells - at_ends])
+    scores = np.linspace(-5, 5, 80 * detail + 1)
     weights = np.exp(-(scores**2) / 2) * (1 + np.arange(scores.size) % 2)
     return _quantiles(law, scores, size), (weights / weights.sum())[:, None]
 

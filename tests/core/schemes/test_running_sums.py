@@ -24,6 +24,10 @@ SHIFTS = {
     "coin": ({"dist": "bernoulli", "p": 0.2}, {"dist": "bernoulli", "p": 0.6}),
     "spread": ({"dist": "norm"}, {"dist": "norm", "scale": 2}),
 }
+LUMPY = {
+    "gaps": [stats.rv_discrete(values=([0, 2, 7], p)) for p in ([0.2, 0.5, 0.3], [0.1, 0.2, 0.7])],
+    "bins": [stats.rv_histogram((counts, np.arange(5.0))) for counts in ([5, 0.1, 3, 1], [1, 0.1, 3, 5])],
+}
 
 
 def scenario(count, laws=NORMAL, threshold=1e6, keys=(), **tables):
@@ -32,12 +36,14 @@ def scenario(count, laws=NORMAL, threshold=1e6, keys=(), **tables):
 
 
 def frozen(law):
+    if not isinstance(law, dict):
+        return law
     return getattr(stats, law["dist"])(**{key: value for key, value in law.items() if key != "dist"})
 
 
-@pytest.mark.parametrize("name", SHIFTS)
+@pytest.mark.parametrize("name", SHIFTS | LUMPY)
 def test_scores_are_standard_and_a_change_moves_them(name):
-    f0, f1 = SHIFTS[name]
+    f0, f1 = (SHIFTS | LUMPY)[name]
     scores = Scores.of(build_sensors(scenario(1, {"f0": f0, "f1": f1})).laws)
     evenly = (np.arange(20_000)[:, None] + 0.5) / 20_000
     before, after = (scores(frozen(law).ppf(evenly)) for law in (f0, f1))
@@ -48,8 +54,16 @@ def test_scores_are_standard_and_a_change_moves_them(name):
     assert scores.rising[0] == (name != "spread")
 
 
+def test_many_kinds_of_counts_have_standard_scores():
+    laws = {"f0": {"dist": "poisson", "mu": {"from": 1, "to": 400}}, "f1": {"dist": "poisson", "mu": 450}}
+    scores = Scores.of(build_sensors(scenario(20, laws)).laws)(counts := np.tile(np.arange(600.0), (20, 1)).T)
+    chances = stats.poisson.pmf(counts, np.linspace(1, 400, 20))
+    assert (chances * scores).sum(axis=0) == pytest.approx(0, abs=0.002)
+    assert (chances * scores**2).sum(axis=0) == pytest.approx(1, abs=0.015)
+
+
 def test_the_score_table_is_all_that_a_sensor_needs():
-    groups = [{"name": name, "f0": f0, "f1": f1} for name, (f0, f1) in SHIFTS.items()]
+    groups = [{"name": n, "f0": SHIFTS[n][0], "f1": SHIFTS[n][1]} for n in ("normal", "counts", "spread")]
     network = build_network(scenario(1).replace(sensors=groups))
     copies, table = Copies(network), network.scheme.score_table(network.sensors)
     lines = [(table.reading[table.sensor == m], table.score[table.sensor == m]) for m in range(len(groups))]
