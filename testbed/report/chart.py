@@ -16,6 +16,7 @@ PALE, PURPLE = "#a9c9e4", "#8e5bb5"
 _COLORS = (BLUE, ORANGE, GREEN, RED, PURPLE, "#56b4e9", GREY, "#111111", "#a6761d", "#e377c2", "#8fb300")
 _MARKERS = ("circle", "square", "diamond", "triangle-up", "triangle-down", "cross", "x", "star")
 _CLOSE_TICKS = (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8)
+_LONGEST_UPRIGHT = 28
 
 Values = Sequence[Any] | NDArray[Any]
 
@@ -77,7 +78,9 @@ class Panel:
 
     def label(self, axis: str) -> str:
         text = self.xlabel if axis == "x" else self.ylabel
-        return f"{text} (log scale)" if axis in self.log else text
+        if axis in self.log:
+            text = f"{text[:-1]}, log scale)" if text.endswith(")") else f"{text} (log scale)"
+        return "\n(".join(text.rsplit(" (", 1)) if axis == "y" and len(text) > _LONGEST_UPRIGHT else text
 
     def log_ticks(self, axis: str) -> list[float]:
         """Round values that cover a logarithmic axis, closer together the less it spans."""

@@ -40,7 +40,7 @@ class RunPage:
             close_up.look(path.with_name("trace.csv"), self.keeper.told, self.recorded)
             columns = [*dict.fromkeys(c for episode in close_up.episodes for c in close_up.behind(episode))]
             behind = close_up.ids[columns].tolist()
-            sections += [*_episodes(result, close_up), *_labels(result), *_plots(result, close_up, columns)]
+            sections += [*_episodes(result, close_up), *_plots(result, close_up, columns), *_labels(result)]
             panels = [run_chart.statistic(result), *_readings(result, close_up, columns)[:3]]
             save_chart(run_chart.over_slots(result, panels, close_up.times), path.with_suffix(""))
         sections += [
@@ -59,7 +59,7 @@ def _episodes(result: RunResult, close_up: CloseUp) -> list[Section]:
         return []
     listed = [*close_up.episodes, *(e for e in result.episodes[:_MOST_ROWS] if e not in close_up.episodes)]
     listed = sorted(listed[:_MOST_ROWS], key=lambda episode: episode.first)
-    rows = [["First alarm", "Time", "Began about", "Last alarm", "Alarms", "Sensors"]]
+    rows = [["First alarm", "Time", "Sensors", "Began about", "Last alarm", "Alarms"]]
     for episode in listed:
         named = drivers(episode)
         if not named and episode in close_up.episodes:
@@ -68,7 +68,7 @@ def _episodes(result: RunResult, close_up: CloseUp) -> list[Section]:
         is_false = result.detection and result.detection.is_false(episode)
         first = f"{episode.first:,}{' (false)' if is_false else ''}"
         counts = (f"{number:,}" for number in (episode.began, episode.last, episode.alarms))
-        rows.append([first, episode.time or "", *counts, named])
+        rows.append([first, episode.time or "", named, *counts])
     if not any(episode.time for episode in listed):
         rows = [[first, *rest] for first, _, *rest in rows]
     text = (

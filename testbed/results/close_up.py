@@ -149,6 +149,8 @@ class _Sensors:
                 bank.hear(slot - 1, Feedback(*(np.array([[part]]) for part in said)))
             if bank.whitening:
                 forecasts[row] += bank.whitening.forecast(bank.memories["filter"])[0]
+            if expects := getattr(bank.rule, "expects", None):  # a rule that follows the level itself
+                forecasts[row] += expects(bank.memories["rule"])[0]
             sent[row] = bank.sense(
                 slot, readings[row : row + 1] if self._hands_readings else None
             ).packets.send[0]

@@ -52,3 +52,7 @@ def test_each_plot_comes_with_its_table(reproduced, name):
     with (folder / f"{name}.csv").open(encoding="utf-8") as file:
         thresholds = [float(row["threshold"]) for row in csv.DictReader(file)]
     assert thresholds == [row["threshold"] for row in getattr(result, name)]
+
+
+def test_the_page_draws_its_three_plots(reproduced, drawn):
+    assert drawn(reproduced[0] / "report.html").locator(".chart .js-plotly-plot").count() >= 3

@@ -84,7 +84,7 @@ function showSlots(range) {
 
 function layout(plot, panel, chart, labelled) {
   const axis = (letter, title) => ({
-    title: { text: asText(title), standoff: 6 }, gridcolor: "#e9ebee", zeroline: false, exponentformat: "none",
+    title: { text: asText(title).replace("\n", "<br>"), standoff: 6 }, gridcolor: "#e9ebee", zeroline: false, exponentformat: "none",
     separatethousands: true, ...(panel.log.includes(letter) && { type: "log", ...ticks(panel.ticks[letter]) }),
   });
   const xaxis = axis("x", labelled ? panel.xlabel : ""), yaxis = axis("y", panel.ylabel), narrow = plot.clientWidth < 500;
@@ -92,7 +92,7 @@ function layout(plot, panel, chart, labelled) {
   if (panel.y_range) yaxis.range = panel.y_range;
   if (panel.whole_y) Object.assign(yaxis, { tickformat: ",d", dtick: Math.ceil(Math.abs(panel.y_range[1] - panel.y_range[0]) / 4) });
   if (panel.map) {
-    const every = Math.ceil(panel.map.names.length / (panel.height * 6)), longest = narrow ? 8 : 12;
+    const every = Math.ceil(panel.map.names.length / (panel.height * 6)), longest = narrow ? 8 : 11;
     const short = (name) => asText(name.length > longest ? `…${name.slice(1 - longest)}` : name);
     const names = panel.map.names.map((name, row) => [row, short(name)]).filter(([row]) => row % every === 0);
     Object.assign(yaxis, ticks(names), { autorange: "reversed", tickfont: { size: 10 } });
