@@ -51,7 +51,7 @@ class Sensors:
     loss: Floats
     """Each sensor's long-run chance that a packet it sends does not arrive in time."""
     history: Floats | None = None
-    """What `fit --learn` saw of each sensor, a row each; None if no group has a `history`."""
+    """The memory with which each sensor of `learning` starts, a row each; None if no group has one."""
 
     def take(self, part: Ints | slice) -> "Sensors":
         history = None if self.history is None else self.history[part]
@@ -147,6 +147,11 @@ class SensorRule(Protocol):
     - `lasting`: the names in its memory that an alarm leaves as they are.
     - `accept(memory, chosen)`: an operator has acknowledged an incident, so what these sensors now read is to
       count as normal. `chosen` is a mask shaped (copies, sensors). It is called between slots.
+
+    A sensor rule may have two more.
+
+    - `learns = True`: a feed keeps its `lasting` memory and its filter across restarts.
+    - `expects(memory)`: how far from the middle of f0 each sensor's next reading is expected, for plots.
     """
 
     def start(self) -> Mapping[str, ArrayLike]:

@@ -3,13 +3,13 @@
 import traceback
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from testbed.core.arrays import Mask
 from testbed.core.laws import QuietReadings
 from testbed.core.scheme import (
     Decision,
@@ -146,7 +146,7 @@ class _RuleGuard:
         if not isinstance(self.lasting, tuple | list | set | frozenset) or set(self.lasting) - set(start):
             raise self.slip(f"`lasting` must be a tuple of names from `start`, not {self.lasting!r:.60}")
         if hasattr(rule, "accept"):  # callers ask whether a rule has it
-            self.accept = self._accept
+            self.accept = partial(self._call, "accept")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.scheme, ByValue(self.rule, type(self.rule)))
@@ -154,9 +154,9 @@ class _RuleGuard:
     def start(self) -> Mapping[str, ArrayLike]:
         return self._start
 
-    def _accept(self, memory: Memory, chosen: Mask) -> None:
+    def _call(self, method: str, *arguments: object) -> Any:
         with blaming_code(self.who):
-            self.rule.accept(memory, chosen)
+            return getattr(self.rule, method)(*arguments)
 
     def slip(self, what: str) -> InputError:
         return InputError(f"{self.who}: {what}. Fix the code.")
@@ -190,6 +190,12 @@ class _RuleGuard:
 
 class _SensorGuard(_RuleGuard):
     side = "sensor"
+
+    def __init__(self, scheme: Guarded, rule: Any) -> None:
+        super().__init__(scheme, rule)
+        self.learns = bool(getattr(rule, "learns", False))
+        if hasattr(rule, "expects"):
+            self.expects = partial(self._call, "expects")
 
     def step(self, memory: Memory, seen: Observation) -> Packets:
         shape = seen.llr.shape

@@ -11,6 +11,7 @@ from testbed.core.schemes import BUILT_IN
 from testbed.core.schemes.cusum_ac import CusumAC
 from testbed.live.server.censoring_table import Tables
 from testbed.plugins import registry
+from testbed.plugins.guard import guarded
 from testbed.scenario.build import build_network
 from tests.live.harness import ANY_PORT, MOTES, essence, motes, readings, write_csv
 
@@ -154,3 +155,38 @@ def test_no_other_layer_tests_a_schemes_name_or_class():
     testing = {path.name for path in package.rglob("*.py") if test.search(path.read_text(encoding="utf-8"))}
     # The paper's experiments are about named schemes, and the guard checks a claim to be a ladder.
     assert testing == {"paper.py", "paper_page.py", "guard.py"}
+
+
+class Learner(SendLarge):
+    lasting, learns = ("level",), True
+
+    def start(self):
+        return {"level": 1.0}
+
+    def accept(self, memory, chosen):
+        memory["level"] = memory["level"] + chosen
+
+    def expects(self, memory):
+        return memory["level"]
+
+
+def guarded_sensor_rule(rule):
+    scheme = Outliers(None, 1.0)
+    scheme.sensor_rule = lambda sensors: rule
+    return guarded(scheme).sensor_rule(None)
+
+
+def test_the_guard_passes_on_what_a_rule_can_do_and_no_more():
+    rule, memory = guarded_sensor_rule(Learner(1.0)), {"level": np.ones((1, 2))}
+    rule.accept(memory, np.array([[False, True]]))
+    assert (rule.lasting, rule.learns, rule.expects(memory).tolist()) == (("level",), True, [[1, 2]])
+    plain = guarded_sensor_rule(SendLarge(1.0))
+    assert not (plain.lasting or plain.learns or hasattr(plain, "accept") or hasattr(plain, "expects"))
+
+
+@pytest.mark.parametrize("lasting", ["level", ("levle",)])
+def test_lasting_must_name_entries_of_the_memory(lasting):
+    rule = Learner(1.0)
+    rule.lasting = lasting
+    with pytest.raises(testbed.InputError, match="`lasting` must be a tuple of names from `start`"):
+        guarded_sensor_rule(rule)

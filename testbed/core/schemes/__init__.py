@@ -14,6 +14,7 @@ _CLASSES = (
     "level_triggered.LevelTriggered",
     "catch_up.CatchUp",
     "any_sensor.AnySensor",
+    "learning.Learning",
     "running_sums.RunningSums",
     "mixture.Mixture",
     "shiryaev_roberts.ShiryaevRoberts",
@@ -34,3 +35,5 @@ FULL_RATE = "cusum"
 """The yardstick: what `design` picks when there is no budget."""
 FITTED = "any-sensor"
 """The scheme that `fit` writes."""
+LEARNING = "learning"
+"""The scheme that `fit --learn` writes."""
