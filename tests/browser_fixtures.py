@@ -42,7 +42,7 @@ def visit(browser):
 
 @pytest.fixture
 def drawn(visit):
-    """Open a page's file, and see that it draws without an error, fits its window and shows no user's HTML."""
+    """Open a page's file, and see that it draws with no error, fits its window and runs no user's HTML."""
 
     def open_file(path, width=1100):
         page = visit(path.as_uri(), width)
