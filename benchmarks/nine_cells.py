@@ -27,7 +27,7 @@ from testbed.scenario.build import build_network
 ARLFA = 5000
 REACHED = (5, 10, 100)
 PUBLISHED = {2.0: (11.9, 14.5, 19.4), 1.0: (42.0, 51.5, 74.4), 0.5: (163.7, 194.4, 287.9)}
-"""By norm: the best of ocd, Xie-Siegmund, Chan and Mei, all at full rate. Table 2.5 of Yudong Chen's thesis."""
+"""By norm: the best of ocd, Xie-Siegmund, Chan and Mei, at full rate. Table 2.5 of Yudong Chen's thesis."""
 FRESH_SEED = 987_654_321
 FALSE_ALARMS = 400
 DELAY_TRIALS = 1000
@@ -92,7 +92,7 @@ def sizes() -> Iterator[bool]:
             tuned = network_of(size, detector=detector | {"threshold": threshold}, seed=FRESH_SEED)
             delays.append([delay(tuned, 1.0, k, 300).value for k in (1, ceil(size**0.5), size)])
         shown = ", ".join(f"{ours:.1f} against {theirs:.1f}" for ours, theirs in zip(*delays, strict=True))
-        yield verdict(f"{size} sensors; one, √M, all reached: {shown}", np.divide(*delays).max() <= 1.1)
+        yield verdict(f"{size} sensors; one, √M, all reached: {shown}", np.divide(delays[0], delays[1]).max() <= 1.1)
 
 
 def speed() -> Iterator[bool]:

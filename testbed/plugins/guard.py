@@ -86,8 +86,20 @@ class Guarded(Scheme):
 
     def score_table(self, sensors: Sensors) -> ScoreTable | None:
         with blaming_code(f"Scheme {self.name!r}"):
-            table = self.inner.score_table(sensors)
-            return table and ScoreTable(*table)
+            if (given := self.inner.score_table(sensors)) is None:
+                return None
+            sensor, reading, score = np.broadcast_arrays(*given[1:])
+            table = ScoreTable(float(given[0]), sensor, reading.astype(float), score.astype(float))
+            in_order = np.where(np.diff(sensor) == 0, np.diff(reading), np.diff(sensor)) > 0
+        finite = np.isfinite([table.reading, table.score]).all()
+        if not (
+            table.step >= 0 and finite and in_order.all() and np.array_equal(np.unique(sensor), sensors.ids)
+        ):
+            raise InputError(
+                f"Scheme {self.name!r}: `score_table` must give a step of at least 0, and finite points for "
+                "each of `sensors.ids`, sorted by sensor and then by reading. Fix the code."
+            )
+        return table
 
     def full_rate_twin(self, sensors: Sensors) -> Scheme | None:
         with blaming_code(f"Scheme {self.name!r}"):

@@ -181,7 +181,25 @@ def test_the_guard_passes_on_what_a_rule_can_do_and_no_more():
     rule.accept(memory, np.array([[False, True]]))
     assert (rule.lasting, rule.learns, rule.expects(memory).tolist()) == (("level",), True, [[1, 2]])
     plain = guarded_sensor_rule(SendLarge(1.0))
-    assert not (plain.lasting or plain.learns or hasattr(plain, "accept") or hasattr(plain, "expects"))
+    assert not any([plain.lasting, plain.learns, hasattr(plain, "accept"), hasattr(plain, "expects")])
+
+
+@pytest.mark.parametrize(
+    ("sensor", "reading", "sound"),
+    [
+        ([0, 0, 1, 2], [0, 1, 0, 0], True),
+        ([0, 0, 1, 2], [1, 0, 0, 0], False),
+        ([0, 0, 1, 1], [0, 1, 0, 1], False),
+    ],
+)
+def test_a_score_table_is_in_order_and_covers_every_sensor(sensor, reading, sound):
+    scheme, sensors = Outliers(None, 1.0), build_network(testbed.Scenario.load("paper")).sensors
+    scheme.score_table = lambda sensors: (2.0, sensor, reading, reading)
+    if sound:
+        assert guarded(scheme).score_table(sensors).sensor.tolist() == sensor
+    else:
+        with pytest.raises(testbed.InputError, match="`score_table` must give"):
+            guarded(scheme).score_table(sensors)
 
 
 @pytest.mark.parametrize("lasting", ["level", ("levle",)])
