@@ -1,16 +1,18 @@
 """`testbed feed`."""
 
 import os
+import signal
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 from testbed.cli.options import EpisodeGap, Json
 from testbed.cli.plugins import Plugin
 from testbed.cli.printing import print_run
-from testbed.cli.reading import Data, print_remarks, with_reading_options
+from testbed.cli.reading import print_remarks, with_reading_options
 from testbed.cli.security import TlsKey, TokenFile, file_option
+from testbed.errors import InputError
 
 if TYPE_CHECKING:
     from testbed.tables.options import ReadOptions
@@ -18,7 +20,10 @@ if TYPE_CHECKING:
 
 @with_reading_options
 def command(
-    data: Data,
+    data: Annotated[
+        str,
+        Argument(metavar="DATA", help="A recording, - for standard input, or mqtt://[USER@]HOST:PORT/TOPIC."),
+    ],
     to: Annotated[
         str, Option(metavar="HOST:PORT", help="Where `testbed serve` listens.")
     ] = "127.0.0.1:50051",
@@ -28,13 +33,15 @@ def command(
     ] = None,
     pace: Annotated[float | None, Option(help="Rows a second. Without it: full speed.")] = None,
     resume: Annotated[
-        bool, Option("--resume", help="Row k is the server's slot k: pass over those that it has closed.")
+        bool,
+        Option("--resume", help="Go on with a feed that broke off: pass over the slots that have closed."),
     ] = False,
     uncensored: Annotated[
         bool, Option("--uncensored", help="Send every reading, and let the server censor.")
     ] = False,
     retry_seconds: Annotated[
-        float | None, Option(help="How long to keep trying the server. Default: 15 at first, then 120.")
+        float | None,
+        Option(help="How long to keep trying the server. Default: for ever on the event clock, else 120."),
     ] = None,
     episode_gap: EpisodeGap = 20,
     plugin: Plugin = None,
@@ -43,19 +50,31 @@ def command(
     tls_cert: Annotated[Path | None, file_option("This client's certificate, for mutual TLS.")] = None,
     tls_key: TlsKey = None,
     token_file: TokenFile = None,
+    mqtt_ca: Annotated[Path | None, file_option("Use TLS to the broker, and trust this authority.")] = None,
+    mqtt_cert: Annotated[Path | None, file_option("This client's certificate for the broker.")] = None,
+    mqtt_key: Annotated[Path | None, file_option("The private key of --mqtt-cert.")] = None,
+    mqtt_password_file: Annotated[
+        Path | None, file_option("The broker user's password. Or set TESTBED_MQTT_PASSWORD.")
+    ] = None,
     insecure: Annotated[
-        bool, Option("--insecure", help="Allow a token beyond loopback without TLS.")
+        bool, Option("--insecure", help="Allow a token or password beyond loopback without TLS.")
     ] = False,
     as_json: Json = False,
     *,
     reading: "ReadOptions",
 ) -> None:
-    """Attach a file or a pipe to a server. Each column is a live sensor."""
+    """Attach a file, a pipe or an MQTT topic to a server, as live sensors."""
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     from testbed.api.feed import feed
+    from testbed.live.client.mqtt import is_mqtt
     from testbed.live.security import Security
     from testbed.report.summary import count
 
+    if bool(mqtt_cert) != bool(mqtt_key):
+        raise InputError("--mqtt-cert and --mqtt-key go together. Give both.")
+    if data == "-" or is_mqtt(data):
+        # A service manager stops such a feed with SIGTERM, which should hand in what is held, as Ctrl-C does.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
     result = feed(
         data,
         to=to,
@@ -72,10 +91,26 @@ def command(
             token_file=token_file,
             insecure=insecure,
         ),
+        mqtt_security=Security(
+            tls_ca=mqtt_ca,
+            tls_cert=mqtt_cert,
+            tls_key=mqtt_key,
+            token_file=mqtt_password_file,
+            insecure=insecure,
+        ),
         retry_seconds=retry_seconds,
         episode_gap=episode_gap,
         progress=True,
     )
     print_remarks(result.notes, result.warnings)
     own = f"{count(len(result.columns), 'sensor')}, which sent {count(result.columns_sent, 'packet')}"
-    print_run(result, as_json, None, [("This feed", own)])
+    real = result.traffic
+    up = f"{count(real.messages_up, 'message')} up ({real.bytes_up:,} bytes)"
+    lines = [
+        ("This feed", own),
+        ("", f"really exchanged {up}, {real.messages_down:,} down ({real.bytes_down:,} bytes)"),
+    ]
+    if skipped := ", ".join(f"{number:,} {why}" for why, number in result.skipped.items() if number):
+        lines.append(("Skipped", skipped))
+    lines += [("Sources" * (not at), str(problem)) for at, problem in enumerate(result.problems)]
+    print_run(result, as_json, None, lines)

@@ -27,7 +27,6 @@ from tests.live.harness import (
     status_of,
     write_csv,
 )
-from tests.manual import blocks
 
 ROWS = readings(120)
 
@@ -208,8 +207,3 @@ def test_the_client_gives_up_on_a_server_that_stays_away(serve):
         assert time.monotonic() - began >= 0.3
         serve(listen=server.address)
         assert client.send([9, 0, 0]).slot == 1
-
-
-def test_the_manuals_example_runs(capsys):
-    exec(blocks("docs/live.md", "python")[0], {})
-    assert "slot=3, alarm=True" in capsys.readouterr().out

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import testbed
+from tests.live.client.timed_rows import CENSORED, SUMS, WIDE, replayed, wide_lines
 from tests.live.harness import as_csv, motes, readings, status_of, write_csv
 
 ROOT, EXAMPLE = Path(__file__).parents[2], Path("docs/examples/node")
@@ -51,6 +52,18 @@ def test_the_table_and_filter_give_the_alarms_and_packets_of_replay(node, serve,
     assert done.stdout.splitlines() == [f"alarm at slot {slot}" for slot in expected.alarms]
     totals = status_of(address).totals
     assert (totals.sent, totals.missing) == (expected.packets.sent, expected.packets.missing)
+
+
+@pytest.mark.parametrize("detector", [CENSORED, SUMS])
+def test_on_the_event_clock_it_gives_the_alarms_of_replay_and_hears_little(node, serve, tmp_path, detector):
+    scenario, lines = motes(detector, whiten={"ar": [0.3]}), wide_lines()
+    expected, address = replayed(scenario, tmp_path, WIDE, lines), serve(scenario, period="1s").address
+    done = node(address, WIDE + "".join([*lines, "soon,1,2,3\n", lines[0]]))
+    assert done.stdout.splitlines() == [f"alarm at slot {slot}" for slot in expected.alarms], done.stderr
+    status = status_of(address)
+    assert (status.totals.sent, status.totals.missing) == (expected.packets.sent, expected.packets.missing)
+    assert (status.slots, status.totals.garbled, status.totals.late) == (expected.slots, 1, 3)
+    assert status.traffic.messages_down <= len(expected.alarms) + 3
 
 
 def test_on_the_wall_clock(node, serve):

@@ -56,8 +56,6 @@ class Connection:
                 f"The token would travel to {to} unencrypted. Give --tls or --tls-ca, or --insecure."
             )
         self.closing = threading.Event()
-        self.fingerprint = ""
-        """Of the scenario that was served when first asked."""
         self.traffic = Traffic()
         self._security, self._credentials = security, client_credentials(security)
         self._retry_seconds, self._in_touch = retry_seconds, False
@@ -71,6 +69,9 @@ class Connection:
         """Unless the caller has set a limit."""
         if self._retry_seconds is None:
             self._retry_seconds = inf
+
+    def give_up_soon(self) -> None:
+        self._retry_seconds = 0
 
     def persist(self, attempt: Callable[[], Value]) -> Value:
         """Make a call until it works, pausing longer each time, and at random so that clients spread out."""
@@ -114,26 +115,21 @@ class Connection:
 
     def describe(self, with_scenario: bool) -> Description:
         request = wire.DescribeRequest(with_scenario=with_scenario)
-        description = self.persist(
+        return self.persist(
             lambda: Description.from_messages(self.stub.Describe(request, CALL_SECONDS, self.metadata))
         )
-        self.fingerprint = self.fingerprint or description.fingerprint
-        return description
 
-    def clock_offset_ns(self) -> int:
-        """How far the server's clock is ahead of ours: 0 unless a round trip proves that they differ."""
+    def compare_clocks(self) -> tuple[int, float]:
+        """How many nanoseconds the server's clock is ahead of ours, and a round trip in seconds.
 
-        def measure() -> int:
-            before = time.time_ns()
-            theirs = self.stub.GetStatus(wire.GetStatusRequest(), CALL_SECONDS, self.metadata).now_ns
-            after = time.time_ns()
-            return 0 if before <= theirs <= after else theirs - (before + after) // 2
+        The first is 0 unless the round trip proves that the clocks differ.
+        """
+        self.status(brief=True)  # The first call also pays for connecting, which would blur the measure.
+        before, theirs, after = self.persist(lambda: (time.time_ns(), self._status().now_ns, time.time_ns()))
+        return 0 if before <= theirs <= after else theirs - (before + after) // 2, (after - before) / 1e9
 
-        # The first call also pays for connecting, which would blur the measure.
-        return self.persist(lambda: (measure(), measure())[1])
-
-    def status(self) -> wire.GetStatusResponse:
-        return self.persist(lambda: self.stub.GetStatus(wire.GetStatusRequest(), CALL_SECONDS, self.metadata))
+    def status(self, brief: bool = False) -> wire.GetStatusResponse:
+        return self.persist(lambda: self._status(brief))
 
     def meters(self, first_sensor: int) -> wire.GetMetersResponse:
         request = wire.GetMetersRequest(first_sensor=first_sensor)
@@ -143,12 +139,17 @@ class Connection:
         request = wire.WatchAlarmsRequest(after_slot=after_slot, past_only=True)
         return self.persist(lambda: [r.alarm for r in self.stub.WatchAlarms(request, metadata=self.metadata)])
 
-    def attach(self, hello: wire.Hello) -> tuple[Stream, wire.Welcome]:
+    def attach(
+        self, hello: Callable[[], wire.Hello], stirred: threading.Event
+    ) -> tuple[Stream, wire.Welcome]:
+        """`hello` is asked anew for each attempt, because a reload may have come between."""
+
         def attempt() -> tuple[Stream, wire.Welcome]:
+            request = wire.AttachRequest(hello=hello())
             call: grpc.StreamStreamMultiCallable[bytes, wire.AttachResponse]
             call = self._channel.stream_stream(_ATTACH, response_deserializer=wire.AttachResponse.FromString)
-            stream = Stream(lambda requests: call(requests, metadata=self.metadata), self.traffic)
-            stream.send(wire.AttachRequest(hello=hello).SerializeToString())
+            stream = Stream(lambda requests: call(requests, metadata=self.metadata), self.traffic, stirred)
+            stream.send(request.SerializeToString())
             if response := stream.receive(CALL_SECONDS):
                 return stream, response.welcome
             stream.cancel()
@@ -157,6 +158,9 @@ class Connection:
             )
 
         return self.persist(attempt)
+
+    def _status(self, brief: bool = True) -> wire.GetStatusResponse:
+        return self.stub.GetStatus(wire.GetStatusRequest(brief=brief), CALL_SECONDS, self.metadata)
 
     def _cure(self, error: grpc.RpcError) -> str:
         if self._in_touch:

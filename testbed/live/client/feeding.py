@@ -1,216 +1,265 @@
-"""Playing a recording's rows to a server, a slot each."""
+"""Playing a recording, a pipe or a topic to a server, on any of its clocks."""
 
 import logging
 import time
-from collections.abc import Iterator, Sequence
+from collections import Counter, deque
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
-from itertools import chain
+from dataclasses import replace
+from math import inf
 
 import numpy as np
 
 from testbed.core.arrays import Floats, Ints
-from testbed.core.network import Network
-from testbed.core.scheme import Memory
-from testbed.errors import InputError, RecordingError, RunError
+from testbed.errors import InputError, RunError
 from testbed.live.client.connection import Connection
+from testbed.live.client.event_session import WHY_SKIPPED, EventSession
+from testbed.live.client.inputs import Input
+from testbed.live.client.keeping_up import KeepingUp
 from testbed.live.client.sensors import ClientSensors
-from testbed.live.client.session import ClientSession, SlotResult
-from testbed.live.description import Description
+from testbed.live.client.served import Served
+from testbed.live.client.session import LEAVING_SECONDS, Listener
+from testbed.live.client.slot_session import SlotSession
+from testbed.live.client.summary import FeedResult, Meters
 from testbed.live.limits import NAME_LENGTH
 from testbed.live.ranges import in_words
+from testbed.live.reports import moment
 from testbed.progress import Report
-from testbed.results.account import Account
 from testbed.results.episodes import EPISODE_GAP
-from testbed.results.journal import Journal
-from testbed.results.meters import join_counts
-from testbed.results.result import RunResult
-from testbed.tables.chunk import Chunk
-from testbed.tables.reader import Recording
-from testbed.tables.table import Names, name_key
-from testbed.v1.fusion_pb2 import Alarm, GetStatusResponse
-
-
-@dataclass(frozen=True)
-class MeterDifference:
-    """The server's meters at one moment. By default, before slot 1."""
-
-    status: GetStatusResponse = field(default_factory=GetStatusResponse)
-    counts: Memory = field(default_factory=dict)
-
-    @classmethod
-    def fetch(cls, connection: Connection) -> "MeterDifference":
-        status, pages, first = connection.status(), [], 0
-        while first < status.sensors:
-            page = connection.meters(first)
-            counters = {**page.by_sensor, **(page.histograms if first == 0 else {})}
-            pages.append({name: np.array(counts.values, np.int64) for name, counts in counters.items()})
-            first += page.sensors.count
-        return cls(status, join_counts(pages))
-
-    def total_since(self, earlier: "MeterDifference", name: str) -> int:
-        return int(getattr(self.status.totals, name) - getattr(earlier.status.totals, name))
-
-    def account_since(self, earlier: "MeterDifference", network: Network, alarms: list[Alarm]) -> Account:
-        """Its slots count from 1, and so do those of `alarms`, which are the server's since `earlier`."""
-        journal, offset = Journal(network.scheme.strategies), earlier.status.slots
-        journal.slots = self.status.slots - offset
-        journal.totals = {name: self.total_since(earlier, name) for name in journal.totals}
-        journal.strategy_slots = np.subtract(self.status.strategy_slots, earlier.status.strategy_slots or 0)
-        for alarm in alarms:
-            journal.alarms.append(alarm.slot - offset)
-            journal.onsets.append(max(alarm.began - offset, 1))
-            journal.drivers[alarm.slot - offset] = [network.roster.find(name)[0] for name in alarm.drivers]
-        # Latency alone is not rebuilt after a crash, so its counts can fall.
-        counts = {name: (now - earlier.counts.get(name, 0)).clip(min=0) for name, now in self.counts.items()}
-        return Account(network, journal, counts | {"slots_alive": journal.slots - counts["absent"]})
-
+from testbed.tables.chunk import Chunk, Timed
+from testbed.tables.health import MOST_NAMED, SensorHealth
+from testbed.tables.slots import Slots
+from testbed.v1.fusion_pb2 import Alarm
 
 log = logging.getLogger(__name__)
 
-
-@dataclass(frozen=True, kw_only=True)
-class FeedResult(RunResult):
-    """The whole network's result over the slots that were fed. docs/live.md explains the keys it adds."""
-
-    first_slot: int
-    columns: list[str]
-    columns_sent: int
-    absent: int
-    alarm_times: list[str | None]
-    alarm_drivers: list[list[str]]
-    notes: list[str]
-    warnings: list[str]
+_SLOTS_A_CHECK = 10
+_SLOTS_AT_ONCE = 1024
 
 
-def chosen_sensors(recording: Recording, served: Description, columns: Sequence[str] | None) -> Ints:
-    """The ascending numbers of the sensors to feed: those named, or else all that have a column."""
-    names = list(served.roster)
-    if columns:
-        known = Names("The server's scenario", names)
-        found = (served.roster.find(column) or [known.find(column, "--column")] for column in columns)
-        return np.array(sorted(set(chain.from_iterable(found))))
-    on_offer = set(map(name_key, (*recording.columns, *recording.left_out)))
-    real = np.setdiff1d(np.arange(len(names)), served.simulated)
-    ids: Ints = real[np.array([name_key(names[sensor]) in on_offer for sensor in real.tolist()], bool)]
-    if not ids.size:
-        wanted = in_words(served.roster, real) or "none, as it simulates them all"
-        has = ", ".join(map(repr, recording.columns[:6])) + ", ..." * (len(recording.columns) > 6)
-        raise RecordingError(
-            f"{recording.name} has no column for any of the server's sensors ({wanted}); it has {has}. "
-            "Name the columns after the sensors."
-        )
-    return ids
-
-
-class Feeding:
+class Feeding(Listener):
     """One feed, from attaching to its result."""
 
-    def __init__(
-        self, connection: Connection, network: Network, sensors: ClientSensors, *, resume: bool, endless: bool
-    ) -> None:
-        """An `endless` source of rows, such as a pipe, goes on even if the server starts afresh."""
-        self._connection, self._network, self._sensors = connection, network, sensors
-        self._resume, self._endless = resume, endless
+    _session: SlotSession | EventSession
+
+    def __init__(self, connection: Connection, sensors: ClientSensors, given: Input, resume: bool) -> None:
+        self._connection, self._first_sensors, self._input, self._resume = connection, sensors, given, resume
+        self._names = [sensors.roster[sensor] for sensor in sensors.offered.tolist()]
         self._times: dict[int, str] = {}
-        self._rows = self._passed_over = 0
-        self._last_alarm: int | None = None
+        self._spellings: deque[tuple[int, list[str]]] = deque()
+        """A file's own words for the times of the slots that may yet alarm, from an index in the grid on."""
+        self._rows = self._passed_over = self._stale = 0
+        self._last_alarm, self._due = -inf, 0.0
+        self._health = SensorHealth(self._names)
+        self._unchecked: list[Floats] = []
 
     def __enter__(self) -> None:
-        name = f"feed of {self._network.roster[int(self._sensors.ids[0])]}"[:NAME_LENGTH]
-        self._session = ClientSession(self._connection, self._sensors, name, self._on_reset)
+        sensors, status = self._first_sensors, self._connection.status(brief=True)
+        name = f"feed of {sensors.roster[int(sensors.ids[0])]}"[:NAME_LENGTH]
+        if self._resume and status.slot_ms:
+            raise InputError("--resume is not for the wall clock, where a row takes the open slot. Drop it.")
+        if status.HasField("event_clock"):
+            self._session = EventSession(self._connection, sensors, name, self, self._resume)
+        else:
+            self._session = SlotSession(self._connection, sensors, name, self)
         with ExitStack() as stack:
             stack.push(self)
-            if self._resume and self._session.slot_seconds:
-                raise InputError(
-                    "--resume is for lockstep: on the wall clock a row takes the open slot. Drop it."
-                )
-            self._session.wait_for_fresh_slot()
-            self._before = MeterDifference() if self._resume else MeterDifference.fetch(self._connection)
+            if isinstance(self._session, SlotSession):
+                self._session.wait_for_fresh_slot()
+            self._was_first = self._session.slot == 1
+            is_new = self._resume or self._was_first
+            self._before = Meters() if is_new else Meters.fetch(self._connection, sensors.roster)
             stack.pop_all()
         self._next_slot: int | None = self._before.status.slots + 1
-        self._was_first = self._session.slot == 1
 
     def __exit__(self, *_: object) -> None:
         self._session.close(for_good=True)
 
-    def play(self, chunks: Iterator[Chunk], pace: float | None, report: Report) -> None:
-        due = time.monotonic()
-        for chunk in chunks:
-            for row, readings in enumerate(chunk.readings):
-                if self._play_row(readings, chunk.times[row] if chunk.times else "") and pace:
-                    # A row that came late does not let the next ones rush.
-                    due = max(due + 1 / pace, time.monotonic())
-                    time.sleep(max(due - time.monotonic(), 0))
-                report(self._rows)
+    def play(self, pace: float | None, report: Report) -> None:
+        session, self._due = self._session, time.monotonic()
+        if isinstance(session, SlotSession):
+            self._play_rows(session, pace, report)
+            return
+        if self._input.endless:
+            self._play_arrivals(session, pace)
+        else:
+            self._play_slots(session, pace, report)
+        session.flush(waiting=lambda: report(self._rows))
 
-    def result(self, recording: Recording, seconds: float, episode_gap: int) -> FeedResult:
-        """Call it while still attached: lockstep cannot then move on, so the meters stand still."""
-        before, after = self._before, MeterDifference.fetch(self._connection)
-        alarms = [
-            a for a in self._connection.past_alarms(before.status.slots) if a.slot <= after.status.slots
-        ]
-        account = after.account_since(before, self._network, alarms)
-        bank = self._sensors.bank
-        if bank and self._was_first and self._sensors.ids.size == self._network.size:
-            own = {name: count[0] for name, count in bank.counts(account.journal.slots).items()}
+    def stop(self) -> None:
+        """After Ctrl-C: send what is held, if the server takes it soon."""
+        self._connection.give_up_soon()
+        if isinstance(self._session, EventSession) and self._input.endless:
+            self._session.flush(LEAVING_SECONDS)
+
+    def result(self, seconds: float, episode_gap: int) -> FeedResult:
+        """Call it while still attached: the slots then wait for this feed, so the meters stand still."""
+        sensors, connection, before = self._session.sensors, self._connection, self._before
+        served = sensors.served.updated(connection)
+        network, after = served.network, Meters.fetch(connection, served.description.roster)
+        alarms = [a for a in connection.past_alarms(before.status.slots) if a.slot <= after.status.slots]
+        account = after.account_since(before, network, alarms)
+        is_all = (
+            sensors is self._first_sensors and served is sensors.served and sensors.ids.size == network.size
+        )
+        if sensors.bank and self._was_first and is_all:
+            own = {name: count[0] for name, count in sensors.bank.counts(account.journal.slots).items()}
             account = replace(account, counts=account.counts | own)
-        result, absent = account.result(seconds, episode_gap), after.total_since(before, "absent")
-        times = {alarm.slot - before.status.slots: self._times.get(alarm.slot) for alarm in alarms}
+        result, problems = account.result(seconds, episode_gap), after.problems_since(before)
+        if not self._input.endless and not account.counts["absent"].any():  # A recording is old by nature.
+            problems = [problem for problem in problems if problem.health != "lagging"]
+        times = {alarm.slot - before.status.slots: self._time_of(alarm) for alarm in alarms}
         episodes = [replace(episode, time=times[episode.first]) for episode in result.episodes]
+        columns = [sensors.roster[sensor] for sensor in sensors.ids.tolist()]
+        held = [sensor for name in columns for sensor in network.roster.find(name)]
+        skipped = self._skipped(after)
         return FeedResult(
             **vars(replace(result, episodes=episodes)),
             first_slot=before.status.slots + 1,
-            columns=[self._network.roster[sensor] for sensor in self._sensors.ids.tolist()],
-            columns_sent=int(account.counts["sent"][self._sensors.ids].sum()),
-            absent=absent,
+            columns=columns,
+            columns_sent=int(account.counts["sent"][held].sum()),
+            absent=after.total_since(before, "absent"),
             alarm_times=list(times.values()),
             alarm_drivers=[list(alarm.drivers) for alarm in alarms],
-            notes=[*recording.notes, *self._notes()],
-            warnings=[*recording.warnings, *self._warnings(account.counts["absent"])],
+            notes=[*self._input.notes, *self._notes()],
+            warnings=[
+                *self._input.warnings,
+                *map(str, problems),
+                *self._warnings(served, account.counts["absent"], skipped),
+            ],
+            traffic=replace(connection.traffic),
+            skipped=skipped,
+            problems=problems,
         )
 
-    def _play_row(self, readings: Floats, time_of_row: str) -> bool:
-        """Say whether the row took a slot."""
-        self._rows += 1
-        closed: SlotResult | None
-        if self._session.slot_seconds or self._next_slot is None:
-            closed = self._session.step(readings)
-        else:
-            slot, self._next_slot = self._next_slot, self._next_slot + 1
-            if not (closed := self._session.step_in(slot, readings)):
-                self._passed_over += 1
-                return False
-        if closed.alarm:
-            if time_of_row:
-                self._times[closed.slot] = time_of_row
-            if self._endless and (self._last_alarm is None or closed.slot - self._last_alarm >= EPISODE_GAP):
-                log.warning("Alarm at row %d%s.", self._rows, f" ({time_of_row})" if time_of_row else "")
-            self._last_alarm = closed.slot
-        return True
+    def skipped(self) -> Mapping[str, int]:
+        return Counter(self._input.skipped) + Counter(late=self._stale * len(self._names))
 
-    def _on_reset(self) -> None:
-        if not self._endless:
+    def on_slot(self, slot: int, readings: Floats) -> None:
+        self._rows += 1
+        if self._input.endless:
+            # A sensor that is not held is given a value that changes, so that it is not blamed.
+            self._unchecked.append(np.where(self._session.sensors.claimed, readings, slot))
+            if len(self._unchecked) == _SLOTS_A_CHECK:
+                lapses = self._health.see(slot + 1 - _SLOTS_A_CHECK, np.array(self._unchecked))
+                for lapse in lapses[:MOST_NAMED]:
+                    log.warning("%s", lapse)
+                self._unchecked.clear()
+
+    def on_alarm(self, slot: int, index: int, start_ns: int) -> None:
+        for first, times in tuple(self._spellings):
+            if first <= index < first + len(times):
+                self._times[slot] = times[index - first]
+        self._log_alarm(slot, f"slot {slot} ({moment(start_ns)})")
+
+    def on_failure(self, error: Exception) -> None:
+        self._input.close()
+
+    def on_reset(self) -> None:
+        if not self._input.endless:
             raise RunError(
                 f"The server has started afresh, and lost the {self._rows:,} rows fed so far. "
                 "Feed again, and serve with --state DIR to outlast restarts."
             )
-        self._before, self._next_slot, self._was_first = MeterDifference(), None, False
-        self._times, self._last_alarm = {}, None
+        self._before, self._next_slot, self._was_first = Meters(), None, False
+        self._times, self._last_alarm = {}, -inf
+
+    def _play_arrivals(self, session: EventSession, pace: float | None) -> None:
+        for arrival, rows in self._input.timed(self._names):
+            for part in _by_time(rows) if pace else [rows]:
+                session.put(part, arrival)
+                self._keep_pace(pace)
+
+    def _play_slots(self, session: EventSession, pace: float | None, report: Report) -> None:
+        for chunk in self._input.chunks(self._names):
+            assert chunk.moments is not None
+            first, step = int(session.grid.index(chunk.moments[0])), 1 if pace else _SLOTS_AT_ONCE
+            while len(self._spellings) > 1 and self._spellings[1][0] < first - 8 * _SLOTS_AT_ONCE:
+                self._spellings.popleft()
+            self._spellings.append((first, chunk.times or []))
+            for start in range(0, len(chunk.readings), step):
+                session.put_slots(Slots(first + start, chunk.readings[start : start + step]))
+                self._keep_pace(pace)
+                report(self._rows)
+
+    def _play_rows(self, session: SlotSession, pace: float | None, report: Report) -> None:
+        def play(chunk: Chunk, row: int, is_stale: bool = False) -> None:
+            self._rows += 1
+            if is_stale:
+                self._stale += 1
+                if self._stale == 1:
+                    log.warning("Row %d has waited too long. Passing over rows to keep up.", self._rows)
+            elif self._play_row(session, chunk.readings[row], chunk.times[row] if chunk.times else ""):
+                self._keep_pace(pace)
+            report(self._rows)
+
+        chunks = self._input.chunks(self._names)
+        if session.slot_seconds and self._input.endless:
+            KeepingUp(session.slot_seconds, play).run(chunks)
+        else:
+            for chunk in chunks:
+                for row in range(len(chunk.readings)):
+                    play(chunk, row)
+
+    def _play_row(self, session: SlotSession, readings: Floats, time_of_row: str) -> bool:
+        """Say whether the row took a slot."""
+        if session.slot_seconds or self._next_slot is None:
+            closed = session.step(readings)
+        else:
+            slot, self._next_slot = self._next_slot, self._next_slot + 1
+            if not (taken := session.step_in(slot, readings)):
+                self._passed_over += 1
+                return False
+            closed = taken
+        if closed.alarm:
+            if time_of_row:
+                self._times[closed.slot] = time_of_row
+            self._log_alarm(closed.slot, f"row {self._rows}" + (f" ({time_of_row})" if time_of_row else ""))
+        return True
+
+    def _keep_pace(self, pace: float | None) -> None:
+        if pace:  # A row that came late does not let the next ones rush.
+            self._due = max(self._due + 1 / pace, time.monotonic())
+            time.sleep(max(self._due - time.monotonic(), 0))
+
+    def _time_of(self, alarm: Alarm) -> str | None:
+        return self._times.get(alarm.slot) or (moment(alarm.time_ns) if alarm.HasField("time_ns") else None)
+
+    def _log_alarm(self, slot: int, when: str) -> None:
+        if self._input.endless and slot - self._last_alarm >= EPISODE_GAP:
+            log.warning("Alarm at %s.", when)
+        self._last_alarm = slot
+
+    def _skipped(self, after: Meters) -> dict[str, int]:
+        """The server alone knows of a sample that was sent in time and came too late."""
+        counts = self._session.skipped
+        own = (source.skipped.late for source in after.status.sources if source.name == self._session.name)
+        return {why: counts[why] for why in WHY_SKIPPED} | {"late": max([counts["late"], *own])}
 
     def _notes(self) -> list[str]:
-        if self._session.slot_seconds or not (offset := self._before.status.slots):
+        if self._before.status.slot_ms or not (offset := self._before.status.slots):
             return []
+        first = "this result's slot 1" if isinstance(self._session, EventSession) else "row 1"
         return [
-            f"The server had closed {offset:,} slots, so row 1 was its slot {offset + 1:,}, and its "
+            f"The server had closed {offset:,} slots, so {first} was its slot {offset + 1:,}, and its "
             "detector went on from where it stood. To finish a feed that broke off, give --resume."
         ]
 
-    def _warnings(self, absent: Ints) -> list[str]:
-        warnings = []
-        if self._passed_over:
-            warnings.append(f"{self._passed_over:,} rows were passed over, because their slots had closed.")
-        if absent.any() and not self._session.slot_seconds:
-            names = in_words(self._network.roster, np.flatnonzero(absent))
-            warnings.append(f"Absent for up to {absent.max():,} slots, in which they added 0: {names}.")
-        return warnings
+    def _warnings(self, served: Served, absent: Ints, skipped: dict[str, int]) -> Iterator[str]:
+        session = self._session
+        yield from self._health.warnings
+        if self._stale:
+            yield f"{self._stale:,} rows were passed over to keep up. Serve with --period to lose none."
+        elif isinstance(session, EventSession):
+            for why in filter(skipped.get, ("late", "early")):
+                yield f"{session.name!r} skipped {skipped[why]:,} reading(s) that {WHY_SKIPPED[why]}."
+        if passed_over := session.passed_over if isinstance(session, EventSession) else self._passed_over:
+            yield f"{passed_over:,} rows were passed over, because their slots had closed."
+        if absent.any():
+            names = in_words(served.description.roster, np.flatnonzero(absent))
+            yield f"Absent for up to {absent.max():,} slots, in which they added 0: {names}."
+
+
+def _by_time(rows: Timed) -> Iterator[Timed]:
+    starts = np.flatnonzero(np.diff(rows.moments) != 0) + 1
+    return map(Timed._make, zip(*(np.split(column, starts) for column in rows), strict=True))

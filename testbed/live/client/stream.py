@@ -29,8 +29,11 @@ class Traffic:
 class Stream:
     """A thread reads the responses all the time, so that the server never has to wait."""
 
-    def __init__(self, call: Callable[[Iterator[bytes]], Any], traffic: Traffic) -> None:
-        self._traffic = traffic
+    def __init__(
+        self, call: Callable[[Iterator[bytes]], Any], traffic: Traffic, stirred: threading.Event
+    ) -> None:
+        """`stirred` is set whenever there is something to receive."""
+        self._traffic, self._stirred = traffic, stirred
         self.error: grpc.RpcError | None = None
         self.last_sent_at = self.last_received_at = time.monotonic()
         self._requests: SimpleQueue[bytes | None] = SimpleQueue()
@@ -71,8 +74,10 @@ class Stream:
                 self._traffic.messages_down += 1
                 self._traffic.bytes_down += response.ByteSize() + FRAMING_BYTES
                 self._responses.put(response)
+                self._stirred.set()
         except grpc.RpcError as error:
             self.error = error
         finally:
             self._responses.put(None)
             self._requests.put(None)  # lets gRPC's own thread go
+            self._stirred.set()
