@@ -1,13 +1,15 @@
 """`testbed compare`."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
+from testbed.analysis.sweep.grid import as_grid, points_of
 from testbed.analysis.workers import open_workers
 from testbed.core.scheme import has_budget
 from testbed.designs.choose import takes_levels
-from testbed.designs.comparison import Comparison, Entrant, check_contest, run_entrants
+from testbed.designs.comparison import Comparison, Entrant, check_contest, rows_of, run_entrants
 from testbed.designs.targets import Targets, as_levels, as_trials
 from testbed.errors import InputError, as_numbers
 from testbed.plugins.registry import find_scheme, known_names
@@ -23,6 +25,7 @@ def compare(
     arlfa: float | Iterable[float] = 1000,
     rate: float | Iterable[float] = 0.1,
     schemes: Iterable[str] | None = None,
+    vary: Mapping[str, Iterable[Any]] | None = None,
     levels: int = 2,
     reset: bool = True,
     trials: int | None = None,
@@ -42,6 +45,8 @@ def compare(
         arlfa: The mean slots to a false alarm to design for; one or several.
         rate: The send rate to design for; one or several.
         schemes: Their names. By default the built-in ones, the scenario's, and those you registered.
+        vary: Dotted keys of the scenario and their values, as for `sweep`. Points that differ only in the
+            change, by "change.sensors" or "sensors.true_f1.loc" for example, share one design and its ARLFA.
         levels: How many strategies CuSum-AC has.
         reset: Whether CuSum-AC resets to its top level.
         trials: The false alarms behind each ARLFA.
@@ -56,6 +61,11 @@ def compare(
         >>> both = testbed.compare("paper", arlfa=100, schemes=["cusum", "random"], runtime="local")
         >>> [(row["scheme"], row["budget"]) for row in both.rows]
         [('cusum', None), ('random', 0.1)]
+        >>> few = testbed.compare(
+        ...     "paper", arlfa=100, schemes="cusum", vary={"change.sensors": [2, 3]}, runtime="local"
+        ... )
+        >>> [(row["change.sensors"], round(row["delay"])) for row in few.rows]
+        [(2, 13), (3, 7)]
     """
     loaded = as_scenario(scenario, seed)
     levels, trials = as_levels(levels), as_trials(trials)
@@ -68,18 +78,19 @@ def compare(
         for budget in (budgets if has_budget(scheme) else [None])
         for target in arlfas
     ]
-    check_contest(loaded, entrants)
+    grid = as_grid(vary) if vary else {}
+    check_contest(loaded, entrants, grid)
     folder = None if out is None else Path(out)
     if folder:
         with writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
     with open_workers(runtime, address) as workers:
-        entries = run_entrants(loaded, entrants, trials, workers, progress)
+        by_point = run_entrants(loaded, entrants, grid, trials, workers, progress)
+    entries = [entry for at_point in by_point for entry in at_point]
     if all(entry.problem for entry in entries):
         raise InputError(f"No scheme could be compared. {entries[0].entrant.scheme}: {entries[0].problem}")
-    result = Comparison(
-        arlfas if len(arlfas) > 1 else arlfas[0], loaded.seed, [entry.to_row() for entry in entries]
-    )
+    rows = [row for pair in zip(points_of(grid), by_point, strict=True) for row in rows_of(*pair)]
+    result = Comparison(arlfas if len(arlfas) > 1 else arlfas[0], loaded.seed, rows, list(grid))
     if folder:
         from testbed.report.compare_page import write_comparison
 

@@ -23,6 +23,14 @@ Schemes = Annotated[
     list[str] | None,
     Option("--schemes", "--scheme", metavar="NAME[,NAME...]", help="By default the built-in ones and yours."),
 ]
+Vary = Annotated[
+    list[str] | None,
+    Option(
+        metavar="KEY=VALUES",
+        help="A scenario key and its values, as in change.sensors=1,5,100 or sensors.true_f1.loc=0.5:2:0.5. "
+        "Repeat it for a grid.",
+    ),
+]
 
 
 def command(
@@ -30,6 +38,7 @@ def command(
     arlfas: Arlfas = None,
     rates: Rates = None,
     schemes: Schemes = None,
+    vary: Vary = None,
     levels: Annotated[int, Option(help="How many strategies cusum-ac has.")] = 2,
     no_reset: Annotated[bool, Option("--no-reset", help="Drop cusum-ac's reset to its top level.")] = False,
     trials: Annotated[int | None, Option(help="False alarms behind each ARLFA.", show_default=False)] = None,
@@ -41,8 +50,9 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Set schemes side by side. Each is designed for the same targets."""
+    from testbed.analysis.sweep.grid import parse_grid
     from testbed.api.compare import compare
-    from testbed.report.compare_page import LEGEND, PAGE, SETTINGS, headline, summary
+    from testbed.report.compare_page import LEGEND, PAGE, headline, settings, summary
     from testbed.report.rows import remarks
 
     result = compare(
@@ -50,6 +60,7 @@ def command(
         arlfa=_numbers("--arlfa", arlfas or ["1000"]),
         rate=_numbers("--rate", rates or ["0.1"]),
         schemes=_words(schemes) if schemes else None,
+        vary=parse_grid(vary or ()),
         levels=levels,
         reset=not no_reset,
         trials=trials,
@@ -65,7 +76,7 @@ def command(
         say(f"{headline(result)}\n")
         print_table(summary(result))
         say("\n" + LEGEND.replace(". ", ".\n") + (f"\nThe plot is in {out / PAGE}." if out else ""))
-    for where, remark in remarks(SETTINGS, result.rows):
+    for where, remark in remarks(settings(result), result.rows):
         warn(f"{where}: {remark}", "note")
 
 

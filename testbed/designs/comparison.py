@@ -1,17 +1,23 @@
-"""Several schemes on one network, each designed for the same targets and tried on the same readings."""
+"""Several schemes on one network, each designed for the same targets and tried on the same readings.
+
+A detector cannot know the change that will really come, so it is designed for the one that it assumes. Its
+design and its false alarms then hold under every change, and only the delays are simulated for each.
+"""
 
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
-from math import ceil
+from math import ceil, inf, prod
 from typing import Any
 
 from testbed.analysis.metrics import Evaluation
 from testbed.analysis.simulation.estimate import simulate
 from testbed.analysis.simulation.threshold import ThresholdCurve
 from testbed.analysis.simulation.trials import Trials, run_trials
-from testbed.analysis.workers import Workers
+from testbed.analysis.sweep.grid import Grid, Point, points_of, scenario_at, sharing_false_alarms
+from testbed.analysis.sweep.study import workers_within
+from testbed.analysis.workers import LOCAL, Workers
 from testbed.designs.choose import choose
 from testbed.designs.simulated.experiments import MOST_READINGS_TO_AN_ALARM, default_alarms
 from testbed.designs.targets import Targets, significant
@@ -20,9 +26,10 @@ from testbed.errors import InputError, TestbedError, spoken
 from testbed.plugins.registry import find_scheme
 from testbed.progress import progress_bar
 from testbed.scenario.build import build_network, build_sensors
-from testbed.scenario.model import Scenario
+from testbed.scenario.model import Scenario, blaming, source_of, with_assumed_change
+from testbed.scenario.world import build_world
 
-_MOST_ENTRANTS = 500
+_MOST_DESIGNS, _MOST_ROWS = 500, 5000
 _CUT_AT_ARLFAS = 3
 _CUT_AT_SLOTS = 30_000
 """False-alarm trials end at the earlier of these, and `simulate` continues the few still running."""
@@ -46,6 +53,7 @@ class Entry:
     scenario: Scenario | None = None
     figures: Evaluation | None = None
     problem: str = ""
+    design_notes: Sequence[str] = ()
 
     def to_row(self) -> dict[str, Any]:
         row = {
@@ -55,55 +63,102 @@ class Entry:
         }
         if self.scenario is None or self.figures is None:
             return row | {"problem": spoken(self.problem)}
-        return row | self.figures.to_dict() | {"detector": self.scenario.to_dict()["detector"]}
+        figures = replace(self.figures, notes=[*self.design_notes, *self.figures.notes])
+        return row | figures.to_dict() | {"detector": self.scenario.to_dict()["detector"]}
 
 
 @dataclass(frozen=True)
 class Comparison(Shown):
-    """Attributes are the keys of `--json`; docs/evaluating.md explains each."""
+    """Attributes are the keys of `--json`; docs/comparing.md explains each."""
 
     arlfa: float | list[float]
     seed: int
     rows: list[dict[str, Any]]
-    """One for each scheme, budget and ARLFA: `evaluate`'s keys and the `detector`, or a `problem`."""
+    """One for each point, scheme, budget and ARLFA: `evaluate`'s keys and the `detector`, or a `problem`."""
+    keys: list[str] = field(default_factory=list)
+    """The scenario's keys that were varied. Each row has their values."""
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
 
 
-def check_contest(scenario: Scenario, entrants: Sequence[Entrant]) -> None:
+def check_contest(scenario: Scenario, entrants: Sequence[Entrant], grid: Grid) -> None:
     """A slip in the request is bad input, and not one scheme's failure. It is refused before any work."""
-    if not 1 <= len(entrants) <= _MOST_ENTRANTS:
+    if any(key.partition(".")[0] == "detector" for key in grid):
         raise InputError(
-            f"Give at least one scheme, and at most {_MOST_ENTRANTS} combinations of scheme, rate and ARLFA."
+            "compare designs each detector, so --vary cannot set its keys. Use `testbed sweep` for that."
         )
+    settings = sharing_false_alarms(scenario, grid)
+    if not 1 <= len(entrants) * len(settings) <= _MOST_DESIGNS:
+        raise InputError(
+            f"Give at least one scheme, and at most {_MOST_DESIGNS} combinations of scheme, rate, ARLFA and "
+            "the keys that act before the change."
+        )
+    if (rows := len(entrants) * prod(map(len, grid.values()))) > _MOST_ROWS:
+        raise InputError(f"That makes {rows:,} rows, over the limit of {_MOST_ROWS:,}. Vary fewer values.")
     for entrant in entrants:
         find_scheme(entrant.scheme)
         Targets(entrant.arlfa, entrant.budget)
+    for point in points_of(grid):
+        varied = scenario_at(scenario, point)
+        with blaming(source_of(varied)):
+            build_world(varied.sensors, varied.change, varied.noise)
     arlfa = max(entrant.arlfa for entrant in entrants)
-    if (size := build_sensors(scenario).network_size) * arlfa > MOST_READINGS_TO_AN_ALARM:
+    size = max(build_sensors(scenario_at(scenario, setting)).network_size for setting, _ in settings)
+    if size * arlfa > MOST_READINGS_TO_AN_ALARM:
         raise InputError(
             f"An ARLFA of {arlfa:,.0f} on {size:,} sensors is too much to simulate: their product may be "
             f"{MOST_READINGS_TO_AN_ALARM:,} at most. Lower --arlfa, or use `testbed design`."
         )
 
 
+@dataclass(frozen=True)
+class _Job:
+    """To design an entrant for some points, or to try its design at one of them."""
+
+    entry: Entry
+    setting: Point
+    numbers: list[int]
+    workers: Workers
+
+
 def run_entrants(
     scenario: Scenario,
     entrants: Sequence[Entrant],
+    grid: Grid,
     trials: int | None,
     workers: Workers,
     progress: bool,
-) -> list[Entry]:
-    entries: dict[Entrant, Entry] = {}
-    with progress_bar("designs", len(entrants), progress) as report:
-        for entry in workers.map(partial(enter, scenario, trials), deque(entrants)):
-            entries[entry.entrant] = entry
+) -> list[list[Entry]]:
+    """For each point of the grid, each entrant's entry."""
+    points, settings = points_of(grid), sharing_false_alarms(scenario, grid)
+    for_a_design, for_a_point = (workers_within(workers, len(entrants) * len(n)) for n in (settings, points))
+    # The longest jobs go first, so that short ones fill the gaps at the end.
+    jobs = deque(
+        _Job(Entry(entrant), setting, numbers, for_a_design)
+        for entrant in sorted(entrants, key=lambda entrant: -entrant.arlfa)
+        for setting, numbers in settings
+    )
+    entries: dict[tuple[int, Entrant], Entry] = {}
+    with progress_bar("rows", len(entrants) * len(points), progress) as report:
+        for numbers, entry, is_final in workers.map(partial(_work, scenario, trials), jobs):
+            if is_final:
+                entries |= {(number, entry.entrant): entry for number in numbers}
+            else:
+                jobs.extend(_Job(entry, points[number], [number], for_a_point) for number in numbers)
             report(len(entries))
-    return [entries[entrant] for entrant in entrants]
+    return [[entries[number, entrant] for entrant in entrants] for number in range(len(points))]
 
 
-def enter(scenario: Scenario, trials: int | None, entrant: Entrant) -> Entry:
+def _work(scenario: Scenario, trials: int | None, job: _Job) -> tuple[list[int], Entry, bool]:
+    varied = scenario_at(scenario, job.setting)
+    if job.entry.figures:
+        return job.numbers, _under_its_change(varied, job.entry, job.workers), True
+    entry = enter(with_assumed_change(varied), trials, job.entry.entrant, job.workers)
+    return job.numbers, entry, bool(entry.problem)
+
+
+def enter(scenario: Scenario, trials: int | None, entrant: Entrant, workers: Workers = LOCAL) -> Entry:
     """Design, then simulate under the scenario's own seed, which no design has seen."""
     arlfa = entrant.arlfa
     try:
@@ -120,16 +175,35 @@ def enter(scenario: Scenario, trials: int | None, entrant: Entrant) -> Entry:
         cut_at = min(ceil(_CUT_AT_ARLFAS * arlfa), _CUT_AT_SLOTS)
         count = ceil((trials or default_alarms(network.size, arlfa)) * max(arlfa / cut_at, 1))
         has_margin = tuned.estimate.method == "simulate" and not (network.link and network.link.has_deaths)
-        quiet = run_trials(network, range(count), change_slot=None, max_slots=cut_at, peaks=has_margin)
+        quiet = run_trials(
+            network, range(count), change_slot=None, max_slots=cut_at, peaks=has_margin, workers=workers
+        )
         if has_margin:
             designed, quiet = _without_margin(designed, quiet, arlfa)
-        found = simulate(quiet.network, quiet=quiet)
-        notes = [*tuned.estimate.notes, *found.notes]
+        found = simulate(quiet.network, quiet=quiet, workers=workers)
+        notes = list(tuned.estimate.notes)
         if has_margin and found.arlfa - 3 * found.arlfa_error > 1.05 * arlfa:
             notes.append("Its ARLFA moves in steps and is well above the target, which lengthens its delay.")
-        return Entry(entrant, designed, replace(found, notes=notes))
+        return Entry(entrant, designed, replace(found, stopping_times={}), design_notes=notes)
     except TestbedError as error:
         return Entry(entrant, problem=error.message)
+
+
+def _under_its_change(varied: Scenario, entry: Entry, workers: Workers) -> Entry:
+    """The entry's detector in the world of `varied`, which differs from its own in the change at most."""
+    assert entry.scenario
+    groups = [
+        group.model_copy(update={"rates": designed.rates})
+        for group, designed in zip(varied.sensors, entry.scenario.sensors, strict=True)
+    ]
+    scenario = varied.replace(sensors=groups, detector=entry.scenario.detector)
+    if scenario == entry.scenario:
+        return entry
+    try:
+        found = simulate(build_network(scenario), known=entry.figures, workers=workers)
+    except TestbedError as error:
+        return Entry(entry.entrant, problem=error.message)
+    return replace(entry, scenario=scenario, figures=replace(found, stopping_times={}))
 
 
 def _without_margin(designed: Scenario, quiet: Trials, arlfa: float) -> tuple[Scenario, Trials]:
@@ -139,3 +213,23 @@ def _without_margin(designed: Scenario, quiet: Trials, arlfa: float) -> tuple[Sc
     if not threshold or any(threshold <= level["below"] for level in detector.get("levels", ())):
         return designed, quiet
     return designed.replace(detector=detector | {"threshold": threshold}), quiet.at(threshold)
+
+
+def rows_of(point: Point, entries: Sequence[Entry]) -> list[dict[str, Any]]:
+    """Each row's `delay_ratio` is to the quickest that has the same ARLFA and no larger a budget.
+
+    A passing change gives none: a detector that catches it only when it is plain to see would look quick.
+    """
+    rows = [point | entry.to_row() for entry in entries]
+    timed = [row for row in rows if "problem" not in row and row["catch_chance"] is None]
+    for row in rows:
+        rivals = [
+            other["delay"]
+            for other in timed
+            if other["target_arlfa"] == row["target_arlfa"]
+            and (other["budget"] or inf) <= (row["budget"] or inf)
+            and "delay" not in other["lower_bounds"]
+        ]
+        if "problem" not in row:
+            row["delay_ratio"] = row["delay"] / min(rivals) if rivals else None
+    return rows

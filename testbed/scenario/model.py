@@ -130,6 +130,12 @@ def as_scenario(given: ScenarioLike, seed: int | None = None) -> Scenario:
     return scenario if seed is None else scenario.replace(seed=seed)
 
 
+def with_assumed_change(scenario: Scenario) -> Scenario:
+    """The same false alarms, but the change that the detector assumes: f1, at once and for good."""
+    groups = [group.model_copy(update={"true_f1": None}) for group in scenario.sensors]
+    return scenario.replace(sensors=groups, change=scenario.change and {"slot": scenario.change.slot})
+
+
 def roster_of(scenario: Scenario) -> Roster:
     return Roster([(group.name, group.count) for group in scenario.sensors])
 

@@ -4,6 +4,7 @@ import json
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from decimal import Decimal, InvalidOperation
 from itertools import islice, product
 from math import prod
@@ -80,6 +81,8 @@ def _word(text: str) -> Any:
 
 
 def as_grid(vary: Mapping[str, Iterable[Any]]) -> Grid:
+    if not isinstance(vary, Mapping) or not all(isinstance(key, str) for key in vary):
+        raise InputError("--vary must map keys to their values, as {'link.loss': [0, 0.1]} does.")
     if not vary:
         raise InputError(f"There is nothing to sweep. Name a key and its values, {_EXAMPLE}.")
     grid: Grid = {}
@@ -105,14 +108,42 @@ def points_of(grid: Grid) -> list[Point]:
 def scenario_at(scenario: Scenario, point: Point) -> Scenario:
     tables = scenario.to_dict()
     with blaming(source_of(scenario)):
-        for key, value in point.items():
-            if len(key) > _LONGEST_KEY:
-                raise ScenarioError(f"{key:.60}...: the key is too long. Check it.")
-            tables = _with(tables, re.sub(r"\[['\"#]?(.*?)['\"]?\]", r".\1", key), value, key)
+        # A true law starts from the assumed one, which another key may set.
+        for key in sorted(point, key=lambda key: "true_f" in key):
+            tables = _with(tables, _dotted(key), point[key], key)
         if "detector.scheme" in point:
             for key in _keys_of_other_schemes(str(point["detector.scheme"])):
                 tables["detector"].pop(key, None)
     return scenario.replace(**tables)
+
+
+def _change_keys(scenario: Scenario, keys: Iterable[str]) -> set[str]:
+    """The keys that act only from the change on. They leave the false alarms and the send rate alone."""
+    groups, found = [{"name": group.name} for group in scenario.sensors], set()
+    for key in keys:
+        with suppress(ScenarioError):  # `scenario_at` reports it
+            table, _, rest = _dotted(key).partition(".")
+            in_group = _select(groups, rest, key)[1].partition(".")[0] if table == "sensors" else ""
+            if table == "change" or in_group in ("true_f1", "affected"):
+                found.add(key)
+    return found
+
+
+def sharing_false_alarms(scenario: Scenario, grid: Grid) -> list[tuple[Point, list[int]]]:
+    """Each setting of the keys that act before the change, and the numbers of the points that have it."""
+    later = _change_keys(scenario, grid)
+    places = {key: axis for axis, key in enumerate(grid) if key not in later}
+    numbers = np.arange(prod(map(len, grid.values()))).reshape([len(values) for values in grid.values()])
+    settings = points_of({key: grid[key] for key in places})
+    rows = np.moveaxis(numbers, list(places.values()), range(len(places))).reshape(len(settings), -1)
+    return list(zip(settings, rows.tolist(), strict=True))
+
+
+def _dotted(key: str) -> str:
+    """sensors['mote'].count, as messages write it, is sensors.mote.count."""
+    if len(key) > _LONGEST_KEY:
+        raise ScenarioError(f"{key:.60}...: the key is too long. Check it.")
+    return re.sub(r"\[['\"#]?(.*?)['\"]?\]", r".\1", key)
 
 
 def _keys_of_other_schemes(name: str) -> set[str]:
@@ -131,7 +162,8 @@ def _with(table: Any, path: str, value: Any, key: str) -> Any:
     step, _, rest = path.partition(".")
     if not isinstance(table, dict):
         raise ScenarioError(f"{key}: {step!r} comes after a plain value. End the key before it.")
-    return table | {step: _with(table.get(step, {}), rest, value, key)}
+    inner = table.get(step, table.get(step.removeprefix("true_"), {}))
+    return table | {step: _with(inner, rest, value, key)}
 
 
 def _select(entries: list[Any], path: str, key: str) -> tuple[range, str]:

@@ -49,7 +49,8 @@ class WorldReadings:
         self.has_memory = bool(world.noise.memory)
 
     def start(self, seed: int, trials: Ints, affected: Mask) -> Memory:
-        world, ids, memory = self._world, self._sensors.ids, {}
+        world, ids = self._world, self._sensors.ids
+        memory: Memory = {}
         if world.noise.shared:
             memory["shared_keys"] = stream(seed, Purpose.SHARED_NOISE, trials)
         if self.has_memory:
@@ -57,7 +58,7 @@ class WorldReadings:
         if self._change_slot is not None:
             memory |= world.change.start(stream(seed, Purpose.CHANGE, trials), affected, ids)
             if world.spreads is not None:
-                memory["shift"] = memory["shift"] * world.spreads[ids]
+                memory["shift"] *= world.spreads[ids]
         return memory
 
     def draw(self, memory: Memory, keys: Keys, slots: Ints | int) -> Floats:
