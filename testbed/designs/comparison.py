@@ -12,12 +12,14 @@ from math import ceil, inf, prod
 from typing import Any
 
 from testbed.analysis.metrics import Evaluation
+from testbed.analysis.simulation.effort import Effort, plan
 from testbed.analysis.simulation.estimate import simulate
 from testbed.analysis.simulation.threshold import ThresholdCurve
 from testbed.analysis.simulation.trials import Trials, run_trials
 from testbed.analysis.sweep.grid import Grid, Point, points_of, scenario_at, sharing_false_alarms
 from testbed.analysis.sweep.study import workers_within
 from testbed.analysis.workers import LOCAL, Workers
+from testbed.core.network import Network
 from testbed.designs.choose import choose
 from testbed.designs.simulated.experiments import MOST_READINGS_TO_AN_ALARM, default_alarms
 from testbed.designs.targets import Targets, significant
@@ -30,6 +32,8 @@ from testbed.scenario.model import Scenario, blaming, source_of, with_assumed_ch
 from testbed.scenario.world import build_world
 
 _MOST_DESIGNS, _MOST_ROWS = 500, 5000
+_DELAYS_AN_ALARM = 10
+"""A grid has many delays to find. With this many trials, they are as well known as the threshold is."""
 _CUT_AT_ARLFAS = 3
 _CUT_AT_SLOTS = 30_000
 """False-alarm trials end at the earlier of these, and `simulate` continues the few still running."""
@@ -141,7 +145,7 @@ def run_entrants(
     )
     entries: dict[tuple[int, Entrant], Entry] = {}
     with progress_bar("rows", len(entrants) * len(points), progress) as report:
-        for numbers, entry, is_final in workers.map(partial(_work, scenario, trials), jobs):
+        for numbers, entry, is_final in workers.map(partial(_work, scenario, trials, bool(grid)), jobs):
             if is_final:
                 entries |= {(number, entry.entrant): entry for number in numbers}
             else:
@@ -150,15 +154,23 @@ def run_entrants(
     return [[entries[number, entrant] for entrant in entrants] for number in range(len(points))]
 
 
-def _work(scenario: Scenario, trials: int | None, job: _Job) -> tuple[list[int], Entry, bool]:
-    varied = scenario_at(scenario, job.setting)
+def _work(scenario: Scenario, trials: int | None, in_grid: bool, job: _Job) -> tuple[list[int], Entry, bool]:
+    varied, entrant = scenario_at(scenario, job.setting), job.entry.entrant
+    alarms = trials or default_alarms(sum(group.count for group in varied.sensors), entrant.arlfa)
+    most = _DELAYS_AN_ALARM * alarms if in_grid else None
     if job.entry.figures:
-        return job.numbers, _under_its_change(varied, job.entry, job.workers), True
-    entry = enter(with_assumed_change(varied), trials, job.entry.entrant, job.workers)
+        return job.numbers, _under_its_change(varied, job.entry, job.workers, most), True
+    entry = enter(with_assumed_change(varied), trials, entrant, job.workers, most)
     return job.numbers, entry, bool(entry.problem)
 
 
-def enter(scenario: Scenario, trials: int | None, entrant: Entrant, workers: Workers = LOCAL) -> Entry:
+def enter(
+    scenario: Scenario,
+    trials: int | None,
+    entrant: Entrant,
+    workers: Workers = LOCAL,
+    most_delays: int | None = None,
+) -> Entry:
     """Design, then simulate under the scenario's own seed, which no design has seen."""
     arlfa = entrant.arlfa
     try:
@@ -180,16 +192,16 @@ def enter(scenario: Scenario, trials: int | None, entrant: Entrant, workers: Wor
         )
         if has_margin:
             designed, quiet = _without_margin(designed, quiet, arlfa)
-        found = simulate(quiet.network, quiet=quiet, workers=workers)
+        found = _simulate(quiet.network, workers, most_delays, quiet=quiet)
         notes = list(tuned.estimate.notes)
         if has_margin and found.arlfa - 3 * found.arlfa_error > 1.05 * arlfa:
             notes.append("Its ARLFA moves in steps and is well above the target, which lengthens its delay.")
-        return Entry(entrant, designed, replace(found, stopping_times={}), design_notes=notes)
+        return Entry(entrant, designed, found, design_notes=notes)
     except TestbedError as error:
         return Entry(entrant, problem=error.message)
 
 
-def _under_its_change(varied: Scenario, entry: Entry, workers: Workers) -> Entry:
+def _under_its_change(varied: Scenario, entry: Entry, workers: Workers, most_delays: int | None) -> Entry:
     """The entry's detector in the world of `varied`, which differs from its own in the change at most."""
     assert entry.scenario
     groups = [
@@ -200,10 +212,18 @@ def _under_its_change(varied: Scenario, entry: Entry, workers: Workers) -> Entry
     if scenario == entry.scenario:
         return entry
     try:
-        found = simulate(build_network(scenario), known=entry.figures, workers=workers)
+        found = _simulate(build_network(scenario), workers, most_delays, known=entry.figures)
     except TestbedError as error:
         return Entry(entry.entrant, problem=error.message)
-    return replace(entry, scenario=scenario, figures=replace(found, stopping_times={}))
+    return replace(entry, scenario=scenario, figures=found)
+
+
+def _simulate(network: Network, workers: Workers, most_delays: int | None, **false_alarms: Any) -> Evaluation:
+    limits: dict[str, Any] = {}
+    if most_delays:
+        usual = plan(network, 1, Effort(max_slots=network.change_span))
+        limits = {"delay_trials": min(usual.trials, most_delays), "max_slots": usual.max_slots}
+    return replace(simulate(network, workers=workers, **limits, **false_alarms), stopping_times={})
 
 
 def _without_margin(designed: Scenario, quiet: Trials, arlfa: float) -> tuple[Scenario, Trials]:

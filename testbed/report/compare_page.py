@@ -3,9 +3,11 @@
 import re
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from math import ceil, inf
+from math import inf
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from testbed.errors import ScenarioError
 from testbed.report.chart import Chart, Panel, Series, spans_decades
@@ -28,11 +30,12 @@ LEGEND = (
 
 _COSTS = {"send_rate": "packets", "bytes_per_slot": "bytes", "joules_per_slot": "microjoules"}
 _LABELS = {
-    "delay": "delay from a fresh start (slots)",
-    "steady_state_delay": "steady-state delay (slots)",
+    "delay": "fresh delay in slots",
+    "steady_state_delay": "steady delay in slots",
     "catch_chance": "chance to catch the change",
 }
-_MOST_PANELS = 12
+_COLUMNS, _MOST_LINES = 3, 4
+"""Of panels."""
 _MOST_ROWS = 500
 
 
@@ -120,9 +123,10 @@ def _trends(result: "Comparison") -> Chart | None:
     for along in keys:
         others = [key for key in keys if key != along]
         parts = _grouped(good, others)
-        step = ceil(len(parts) / max(_MOST_PANELS // len(keys), 1))
-        panels += [_trend(rows, along, _setting_text(rows[0], others)) for rows in parts[::step]]
-    return Chart(panels, columns=2 if len(panels) == 4 else min(len(panels), 3)) if panels else None
+        most = _COLUMNS * max(_MOST_LINES // len(keys), 1)
+        for at in np.unique(np.linspace(0, len(parts) - 1, most).round().astype(int)):
+            panels.append(_trend(parts[at], along, _setting_text(parts[at][0], others)))
+    return Chart(panels, columns=2 if len(panels) == 4 else min(len(panels), _COLUMNS)) if panels else None
 
 
 def _trend(rows: Sequence[Row], along: str, title: str) -> Panel:
@@ -186,8 +190,11 @@ def _ratio_text(row: Row) -> str:
 
 
 def _setting_text(row: Row, keys: Sequence[str]) -> str:
+    """Short enough for the title of a panel."""
     return ", ".join(
-        f"ARLFA {row[key]:,.10g}" if key == "target_arlfa" else f"{key} = {short_text(row[key])}"
+        f"ARLFA {row[key]:,.10g}"
+        if key == "target_arlfa"
+        else f"{re.sub(r'^(sensors|change)[.]', '', key)} = {short_text(row[key])}"
         for key in keys
     )
 

@@ -1,44 +1,16 @@
 """A [[sensors]] table: a group of like sensors."""
 
-from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated
 from unicodedata import category
 
-from pydantic import ConfigDict, Field, field_validator, model_validator
+from pydantic import Field, field_validator
 
-from testbed.core.laws import Law
+from testbed.errors import ScenarioError
 from testbed.scenario.filters import Whiten
+from testbed.scenario.laws import LawTable
 from testbed.scenario.radio import GroupLink
 from testbed.scenario.table import Count, Flag, Table
-from testbed.scenario.varying import Varying, expand
-
-
-class LawTable(Table):
-    """`dist`, and that law's own parameters."""
-
-    model_config = ConfigDict(extra="allow")
-    __pydantic_extra__: dict[str, Varying] = Field(init=False)
-
-    dist: Any
-
-    @model_validator(mode="before")
-    @classmethod
-    def _thaw(cls, given: Any) -> Any:
-        if isinstance(given, Mapping | LawTable) or not hasattr(given, "rvs"):
-            return given
-        law = Law.from_frozen(given if hasattr(given, "dist") else given())
-        return {"dist": law.dist, **law.parameters}
-
-    @field_validator("dist")
-    @classmethod
-    def _is_a_law(cls, dist: Any) -> Any:
-        if not isinstance(dist, str) and not hasattr(dist, "rvs"):
-            raise ValueError(f'must name a scipy.stats law, such as "norm", not {dist!r:.60}.')
-        return dist
-
-    def build(self, count: int, where: str) -> Law:
-        parameters = self.__pydantic_extra__.items()
-        return Law(self.dist, {key: expand(spec, count, f"{where}.{key}") for key, spec in parameters})
+from testbed.scenario.varying import Varying
 
 
 class Group(Table):
@@ -61,8 +33,18 @@ class Group(Table):
         return name
 
     @property
-    def laws(self) -> list[LawTable]:
-        return [law for law in (self.f0, self.f1, self.true_f0, self.true_f1) if law]
+    def laws(self) -> dict[str, LawTable]:
+        return {key: law for key, law in self if isinstance(law, LawTable)}
+
+    def written(self) -> "Group":
+        """The same group as a file can hold it."""
+        laws = {key: law.written() for key, law in self.laws.items()}
+        for key in (key for key, law in laws.items() if law is None):
+            raise ScenarioError(
+                f"{self.where}.{key}: only laws that scipy.stats names, histograms, lists of values and "
+                "mixtures of these can be saved to a file. Approximate it by scipy.stats.rv_histogram."
+            )
+        return self.model_copy(update=laws)
 
     def drawn(self, role: str) -> LawTable:
         """The law that readings really follow where the detector assumes `role`, "f0" or "f1"."""

@@ -63,12 +63,7 @@ class Scenario(Table):
     def save(self, path: str | os.PathLike[str], comment: str = "") -> None:
         """Write a scenario file. Tables of parameters stay where they are, and are referred to from there."""
         folder = Path(path).absolute().parent.resolve()
-        for group in self.sensors:
-            if not all(isinstance(law.dist, str) for law in group.laws):
-                raise ScenarioError(
-                    f"{group.where}: only laws that scipy.stats names can be saved to a file."
-                )
-        tables = self._tables(
+        tables = self.replace(sensors=[group.written() for group in self.sensors])._tables(
             lambda c: {"file": os.path.relpath(c.file.resolve(), folder), "column": c.column}
         )
         write_text(Path(path), files.to_toml(tables, comment))

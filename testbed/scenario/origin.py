@@ -41,7 +41,9 @@ class Origin:
 
     @classmethod
     def of(cls, scenario: Scenario, more_laws: Iterable[Any] = (), more_schemes: Iterable[str] = ()) -> Self:
-        laws = [law.dist for group in scenario.sensors for law in group.laws]
+        laws = [
+            part.dist for group in scenario.sensors for law in group.laws.values() for part in law.within()
+        ]
         laws = [law for law in (*laws, *more_laws) if not isinstance(law, str)]
         names = {*more_schemes, *([scenario.detector.scheme] if scenario.detector else [])}
         schemes = list(_loaded(sorted(names - BUILT_IN.keys())))
@@ -139,7 +141,9 @@ class _Walk:
                 return thing.func, thing.args, thing.keywords
         if (inner := getattr(thing, "__wrapped__", None)) is not None:  # a cached or compiled function
             return [inner]
-        if self._is_theirs(type(thing).__module__) or hasattr(thing, "rvs") or hasattr(thing, "icdf"):
+        if hasattr(thing, "icdf"):  # SciPy's new laws fill caches as they are used, so go by what they give
+            return [thing.icdf(np.linspace(0.001, 0.999, 41))]
+        if self._is_theirs(type(thing).__module__) or hasattr(thing, "rvs"):
             state = getattr(thing, "__dict__", {})
             return type(thing), {key: value for key, value in state.items() if not key.startswith("__")}
         return [type(thing).__name__]

@@ -10,9 +10,8 @@ from testbed.core import world
 from testbed.core.arrays import Floats
 from testbed.core.laws.checks import Checks
 from testbed.core.laws.families.grouping import families
-from testbed.core.laws.spec import is_discrete
 from testbed.errors import ScenarioError
-from testbed.scenario.groups import Group, LawTable
+from testbed.scenario.groups import Group
 from testbed.scenario.table import Count, NotNegative, Number, Table, blaming
 
 _LONGEST = 2**40
@@ -67,7 +66,7 @@ def _true_laws(groups: Sequence[Group], role: str) -> world.TrueLaws:
     for family in members:
         Checks(pairs, family.positions, (key, key)).parameters(family)
     for group in groups:
-        if _counts(group.f0) and not _counts(group.drawn(role)):
+        if group.f0.is_discrete and not group.drawn(role).is_discrete:
             raise ScenarioError(
                 f"{group.where}.{key}: f0 and f1 are laws of counts, so they cannot weigh the readings of a "
                 "continuous law. Choose a discrete one."
@@ -81,14 +80,10 @@ def _spreads(groups: Sequence[Group], before: world.TrueLaws) -> Floats:
         own = spreads[first : (first := first + group.count)]
         if not group.affected:
             own[:] = 0
-        elif _counts(group.f0) or not np.isfinite(own).all():
-            cause = "reads counts" if _counts(group.f0) else "has no finite standard deviation"
+        elif group.f0.is_discrete or not np.isfinite(own).all():
+            cause = "reads counts" if group.f0.is_discrete else "has no finite standard deviation"
             raise ScenarioError(
                 f"change.norm: {group.where} {cause}, so it cannot be shifted by a number of standard "
                 "deviations. Give the group a true_f1 in place of the norm, or set affected = false."
             )
     return spreads
-
-
-def _counts(law: LawTable) -> bool:
-    return is_discrete(law.dist)

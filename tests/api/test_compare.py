@@ -62,9 +62,62 @@ def test_the_folder_has_the_table_and_the_page(compared):
     assert result.plot().axes[0].get_xlabel() == "packets a sensor and slot (log scale)"
 
 
+SHIFTS = {"change.sensors": [1, 3], "sensors.true_f1.loc": [0.5, 1.5]}
+
+
+@pytest.fixture(scope="module")
+def varied(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("varied")
+    options = {"arlfa": [20, 40], "rate": 0.3, "schemes": ["cusum", "censored"], "trials": 100}
+    return folder, testbed.compare("paper", vary=SHIFTS, out=folder, runtime="local", **options)
+
+
+def test_every_change_has_its_own_delay_and_the_same_false_alarms(varied):
+    folder, result = varied
+    assert (result.keys, len(result.rows)) == (list(SHIFTS), 16)
+    rows = [row for row in result.rows if (row["scheme"], row["target_arlfa"]) == ("censored", 40)]
+    assert len({(row["arlfa"], row["threshold"], row["joules_per_slot"]) for row in rows}) == 1
+    for number, row in enumerate(rows, 1):
+        saved = Scenario.load(folder / "designs" / f"censored-0.3-40-point{number}.toml")
+        group, reached = saved.to_dict()["sensors"][0], row["change.sensors"]
+        # Like sensors are interchangeable, so fixed ones do as well as random ones, and can be solved for.
+        spared = [group | {"name": "spared", "count": 2, "affected": False}] * (reached == 1)
+        exact = testbed.evaluate(saved.replace(sensors=[group | {"count": reached}, *spared], change=None))
+        assert group["true_f1"]["loc"] == row["sensors.true_f1.loc"]
+        assert abs(row["delay"] - exact.delay) < 3.5 * row["delay_error"]
+
+
+def test_the_ratio_is_to_the_quickest_within_the_budget(varied):
+    cusum, _, censored, _ = varied[1].rows[8:12]
+    assert (cusum["delay_ratio"], censored["delay_ratio"]) == (1, 1)
+    rows = varied[1].rows[4:8:2]
+    assert rows[0]["delay_ratio"] == rows[0]["delay"] / min(row["delay"] for row in rows)
+
+
+def test_the_delay_is_plotted_against_all_that_varies(varied):
+    labels = {axes.get_xlabel() for axes in varied[1].plot().axes}
+    assert labels == {*SHIFTS, "ARLFA reached (log scale)"}
+
+
+def test_noise_gets_a_design_of_its_own_and_a_passing_change_its_chance():
+    vary = {"noise.shared": [0, 0.8], "change.lasts": [2]}
+    result = testbed.compare("paper", schemes="cusum", arlfa=20, trials=100, vary=vary, runtime="local")
+    calm, noisy = result.rows
+    assert noisy["threshold"] > 1.5 * calm["threshold"]
+    assert noisy["arlfa"] == pytest.approx(20, rel=0.05)
+    assert calm["catch_chance"] > noisy["catch_chance"]
+    assert calm["delay_ratio"] is None
+    assert "catch" in result.plot().axes[0].get_ylabel()
+
+
 @pytest.mark.parametrize(
     ("options", "cure"),
     [
+        ({"vary": {"detector.threshold": [1]}}, "designs each detector"),
+        ({"vary": {"change.sensors": [1, 4]}}, "only 3"),
+        ({"vary": {"change.sensor": [1]}}, "Did you mean 'sensors'"),
+        ({"vary": {"change.lasts": range(1, 5000)}}, "rows, over the limit"),
+        ({"vary": ["change.sensors"]}, "must map keys"),
         ({"rate": 2}, "`rate` must be"),
         ({"rate": []}, "at least one"),
         ({"arlfa": float("nan")}, "`arlfa` must be"),

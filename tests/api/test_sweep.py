@@ -9,6 +9,8 @@ import pytest
 
 import testbed
 from testbed import InputError
+from testbed.analysis.simulation import estimate
+from testbed.analysis.sweep.grid import scenario_at
 
 GRID = {"detector.threshold": [0.5, 1.5, 2.5], "link.loss": [0.0, 0.3]}
 QUICK = {"method": "simulate", "trials": 40, "max_slots": 400, "runtime": "local"}
@@ -75,6 +77,34 @@ def test_a_newer_or_foreign_folder_is_refused(tmp_path, text, cure):
     (tmp_path / "sweep.json").write_text(text)
     with pytest.raises(InputError, match=cure):
         testbed.sweep("paper", GRID, out=tmp_path, **QUICK)
+
+
+def test_changes_share_their_false_alarms_also_on_resuming(tmp_path, monkeypatch):
+    grid = {"change.sensors": [1, 9, 2], "detector.threshold": [1.5, 2.5], "sensors.true_f1.loc": [1.0]}
+    quiet_runs, run_trials = [], estimate.run_trials
+
+    def counted(network, *arguments, change_slot, **options):
+        quiet_runs.extend([network.threshold] * (change_slot is None))
+        return run_trials(network, *arguments, change_slot=change_slot, **options)
+
+    monkeypatch.setattr(estimate, "run_trials", counted)
+    rows = testbed.sweep("paper", grid, out=tmp_path, **QUICK).rows
+    assert quiet_runs == [1.5, 2.5]
+    assert ["problem" in row for row in rows] == [False, False, True, True, False, False]
+    point = {key: rows[5][key] for key in grid}
+    alone = testbed.evaluate(scenario_at(testbed.Scenario.load("paper"), point), **QUICK)
+    assert rows[5] == point | alone.to_dict()
+    log = tmp_path / "sweep.jsonl"
+    log.write_text(log.read_text().partition("\n")[0])
+    monkeypatch.setattr("testbed.report.sweep_page.write_sweep", lambda *_: None)
+    assert testbed.sweep("paper", grid, out=tmp_path, **QUICK).rows == rows
+
+
+def test_an_exact_arlfa_serves_a_change_that_must_be_simulated():
+    one, everyone = testbed.sweep("paper", {"change.sensors": [2, 3]}, trials=50, runtime="local").rows
+    assert (one["method"], everyone["method"]) == ("simulate", "exact")
+    assert one["arlfa"] == everyone["arlfa"]
+    assert one["delay"] > everyone["delay"]
 
 
 def test_a_misspelt_key_leaves_no_folder(tmp_path):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from testbed import InputError, Scenario, ScenarioError
-from testbed.analysis.sweep.grid import as_grid, parse_grid, points_of, scenario_at
+from testbed.analysis.sweep.grid import as_grid, parse_grid, points_of, scenario_at, sharing_false_alarms
 
 
 @pytest.mark.parametrize(
@@ -103,3 +103,31 @@ def test_each_scheme_takes_only_its_own_keys():
 def test_a_wrong_key_gets_its_cure(key, cure):
     with pytest.raises(ScenarioError, match=cure):
         changed(**{key: 2})
+
+
+def test_a_true_law_starts_from_the_assumed_one():
+    point = {"sensors.true_f1.scale": 2.0, "sensors.f1.loc": 0.7}
+    (group,) = scenario_at(Scenario.load("paper"), point).to_dict()["sensors"]
+    assert group["true_f1"] == {"dist": "norm", "loc": 0.7, "scale": 2.0}
+
+
+@pytest.mark.parametrize(
+    ("key", "shared"),
+    [
+        ("change", True),
+        ("change.norm", True),
+        ("sensors.true_f1.loc", True),
+        ("sensors['affected'].affected", True),
+        ("sensors.affected.count", False),
+        ("sensors.1.true_f0.loc", False),
+        ("sensors.f1.loc", False),
+        ("noise.shared", False),
+    ],
+)
+def test_only_keys_of_the_change_share_false_alarms(key, shared):
+    named = scenario_at(Scenario.load("paper"), {"sensors.1.name": "affected"})
+    sets = sharing_false_alarms(named, {key: [1, 2], "seed": [5, 6]})
+    if shared:
+        assert sets == [({"seed": 5}, [0, 2]), ({"seed": 6}, [1, 3])]
+    else:
+        assert [numbers for _, numbers in sets] == [[0], [1], [2], [3]]
