@@ -44,7 +44,8 @@ def compare(
         scenario: A `Scenario`, the path of a scenario file, or the name of a bundled example.
         arlfa: The mean slots to a false alarm to design for; one or several.
         rate: The send rate to design for; one or several.
-        schemes: Their names. By default the built-in ones, the scenario's, and those you registered.
+        schemes: Their names. By default `cusum` and the seven that save packets under a known f1, the
+            scenario's own, and those you registered.
         vary: Dotted keys of the scenario and their values, as for `sweep`. Points that differ only in the
             change, by "change.sensors" or "sensors.true_f1.loc" for example, share one design and its ARLFA.
         levels: How many strategies CuSum-AC has.
@@ -100,5 +101,6 @@ def compare(
 
 def _names(scenario: Scenario, schemes: Iterable[str] | None) -> list[str]:
     if schemes is None:
-        schemes = [*known_names(), *([scenario.detector.scheme] if scenario.detector else [])]
+        usual = [name for name in known_names() if find_scheme(name).compared_by_default]
+        schemes = [*usual, *([scenario.detector.scheme] if scenario.detector else [])]
     return list(dict.fromkeys([schemes] if isinstance(schemes, str) else schemes))

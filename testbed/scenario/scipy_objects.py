@@ -4,6 +4,9 @@ The rest knows only `rv_continuous` and `rv_discrete`, and is quickest with thos
 object, such as `Normal(mu=1)`, becomes the named law that it equals. If there is none it is wrapped.
 """
 
+# SciPy reads a law's parameters off these methods' signatures, so they cannot take *args as its stubs do.
+# mypy: disable-error-code="override"
+
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress

@@ -118,7 +118,7 @@ def workers_within(workers: Workers, jobs: int) -> Workers:
 
     A few jobs cannot fill a cluster, and the larger it is, the more of it idles while the slowest one ends.
     """
-    return workers if jobs and jobs < workers.count * log2(workers.count) else LOCAL
+    return workers if jobs and jobs < workers.width * log2(workers.width) else LOCAL
 
 
 def _evaluate(scenario: Scenario, request: Request, job: _Job) -> tuple[list[int], bool, Evaluation | str]:
