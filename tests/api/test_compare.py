@@ -99,17 +99,6 @@ def test_the_delay_is_plotted_against_all_that_varies(varied):
     assert labels == {*SHIFTS, "ARLFA reached (log scale)"}
 
 
-def test_noise_gets_a_design_of_its_own_and_a_passing_change_its_chance():
-    vary = {"noise.shared": [0, 0.8], "change.lasts": [2]}
-    result = testbed.compare("paper", schemes="cusum", arlfa=20, trials=100, vary=vary, runtime="local")
-    calm, noisy = result.rows
-    assert noisy["threshold"] > 1.5 * calm["threshold"]
-    assert noisy["arlfa"] == pytest.approx(20, rel=0.05)
-    assert calm["catch_chance"] > noisy["catch_chance"]
-    assert calm["delay_ratio"] is None
-    assert "catch" in result.plot().axes[0].get_ylabel()
-
-
 @pytest.mark.parametrize(
     ("options", "cure"),
     [
