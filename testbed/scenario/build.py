@@ -7,7 +7,7 @@ from testbed.core.network import Network
 from testbed.core.radio.link import Link
 from testbed.core.scheme import Sensors
 from testbed.errors import ScenarioError
-from testbed.scenario.filters import build_whitening
+from testbed.scenario.filters import build_history, build_whitening
 from testbed.scenario.model import Scenario, blaming, roster_of, source_of
 from testbed.scenario.radio import build_link
 from testbed.scenario.world import build_world
@@ -23,8 +23,9 @@ def build_sensors(scenario: Scenario) -> Sensors:
             ]
         )
         link = _link(scenario)
+        history = build_history([(g.history, g.whiten, g.count) for g in scenario.sensors])
     loss = link.up.miss_chance(link.slot_ms) if link else np.broadcast_to(0.0, laws.size)
-    return Sensors(np.arange(laws.size), laws.size, laws, loss)
+    return Sensors(np.arange(laws.size), laws.size, laws, loss, history)
 
 
 def build_network(scenario: Scenario, sensors: Sensors | None = None) -> Network:

@@ -6,7 +6,7 @@ from unicodedata import category
 from pydantic import Field, field_validator
 
 from testbed.errors import ScenarioError
-from testbed.scenario.filters import Whiten
+from testbed.scenario.filters import History, Whiten
 from testbed.scenario.laws import LawTable
 from testbed.scenario.radio import GroupLink
 from testbed.scenario.table import Count, Flag, Table
@@ -24,6 +24,7 @@ class Group(Table):
     affected: Flag = True
     link: GroupLink | None = None
     whiten: Whiten | None = None
+    history: History | None = None
 
     @field_validator("name")
     @classmethod

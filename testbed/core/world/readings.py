@@ -36,7 +36,8 @@ class World:
             "a change that passes": self.change.lasts,
             "a change that spreads": self.change.stagger,
         }
-        return " and ".join(name for name, present in features.items() if present)
+        *others, last = [name for name, present in features.items() if present] or [""]
+        return f"{', '.join(others)} and {last}" if others else last
 
 
 class WorldReadings:
