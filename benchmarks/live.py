@@ -136,7 +136,7 @@ async def round_trip() -> bool:
         servers = {
             "serve": served(1),
             "serve --state": served(1, stored=True),
-            "serve --period": served(1, "--period", "1ms"),
+            "serve --period": served(1, "--period", "1s"),
             "serve --http, polled": served(1, "--http", "127.0.0.1:0"),
             "serve, no shortcut": served(1, program="benchmarks.live"),
         }

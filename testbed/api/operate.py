@@ -106,7 +106,7 @@ def ack(
     if not str(note).isprintable():
         raise InputError("--note must be one line of printable text. Correct it.")
     request = wire.AcknowledgeRequest(
-        incident=count_or_none("The incident", incident, least=1), note=str(note)
+        incident=count_or_none("The incident", incident, least=1) or 0, note=str(note)
     )
     response = _call(
         to, security, lambda server: server.stub.Acknowledge(request, CALL_SECONDS, server.metadata)

@@ -1231,16 +1231,20 @@ class GetMetersRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     FIRST_SENSOR_FIELD_NUMBER: _builtins.int
+    BRIEF_FIELD_NUMBER: _builtins.int
     first_sensor: _builtins.int
     """Where the page starts. It has up to 20,000 sensors."""
+    brief: _builtins.bool
+    """Leave out edges_ms, and cut each histogram after its last count that is not 0."""
     def __init__(
         self,
         *,
         first_sensor: _builtins.int = ...,
+        brief: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["first_sensor", b"first_sensor"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["brief", b"brief", "first_sensor", b"first_sensor"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

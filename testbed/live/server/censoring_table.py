@@ -25,7 +25,8 @@ class Tables:
         self._turn = Lock()
         self._by_strategy = network.scheme.censoring_table(network.sensors)
         self._has_scores = network.scheme.score_table(network.sensors.take(slice(1))) is not None
-        self.exist = self._by_strategy is not None or self._has_scores
+        has_cycle = bool(network.whitening and network.whitening.cycles)  # which a Filter cannot carry
+        self.exist = (self._by_strategy is not None or self._has_scores) and not has_cycle
 
     def parts(self, ids: Ints) -> list[Table]:
         """The table of the ascending sensors `ids`, in parts that each fit a message."""

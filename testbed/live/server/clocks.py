@@ -18,7 +18,7 @@ class Lockstep(OpenSlot):
     It begins with a quorum, and goes on for as long as one of its real members is attached.
     """
 
-    _quorate = False
+    _quorate = _has_newcomers = False
 
     def start_clock(self, now: float) -> None:
         for source in self._behind:
@@ -46,9 +46,9 @@ class Lockstep(OpenSlot):
 
     def _joined(self, source: Source, now: float) -> None:
         source.moved_at, waited = now, not self._quorate
+        self._has_newcomers = True
         if self._has_quorum():
-            for member in self.ownership:
-                member.counted_in = not member.simulated
+            self._count_in()
         self._left()
         if waited and self._quorate:
             self.start_clock(now)
@@ -57,9 +57,14 @@ class Lockstep(OpenSlot):
         self._quorate = any(source.counted_in and source.dropped_at is None for source in self.ownership)
 
     def _open_next(self, now: float) -> None:
+        if self._has_newcomers:
+            self._count_in()
+        super()._open_next(now)
+
+    def _count_in(self) -> None:
+        self._has_newcomers = False
         for source in self.ownership:
             source.counted_in = not source.simulated
-        super()._open_next(now)
 
 
 class WallClock(OpenSlot):

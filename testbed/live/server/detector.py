@@ -48,7 +48,7 @@ class Detector:
     def warm(cls, network: Network) -> "Detector":
         """A fresh one, after a throwaway has loaded the compiled code, so that no client waits for that."""
         warm_codec()
-        cls(network)._close_in_core(Intake(1, []))
+        cls(network)._close_in_core(Intake(1, [], np.full(network.size, UNCENSORED, np.uint8)))
         return cls(network)
 
     def close(self, intake: Intake) -> Alarm | None:

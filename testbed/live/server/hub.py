@@ -304,7 +304,8 @@ class Hub:
             self._wait_for_readers(behind[-1], len(closed), now)
         if alarms or self.incidents.news:
             self._publish(alarms)
-        self.notifier.stir()
+        if self.notifier.waiting:
+            self.notifier.stir()
         if self._paused:
             self._unpause()
 

@@ -58,6 +58,16 @@ def check_batch(batch: SampleBatch, payload: Payload, strategies: int, most_earl
     return _senders(batch)
 
 
+def is_plain(sample: CensoredSample, payload: Payload, strategies: int) -> bool:
+    """Whether it is the commonest kind, a good reading and no more, whose batch needs no further check."""
+    return (
+        payload == "reading"
+        and isfinite(sample.reading)
+        and sample.strategy < strategies
+        and not sample.earlier_readings
+    )
+
+
 def _senders(batch: SampleBatch) -> Senders:
     count = len(batch.sensors) + len(batch.missing)
     if count < _FEW and len(few := sorted({*batch.sensors[:], *batch.missing[:]})) == count:

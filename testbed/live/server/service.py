@@ -64,7 +64,8 @@ class FusionService:
 
     async def get_meters(self, data: bytes, _: Context) -> bytes:
         self._check_serving()
-        return meters(self._hub, parse(wire.GetMetersRequest, data).first_sensor).SerializeToString()
+        request = parse(wire.GetMetersRequest, data)
+        return meters(self._hub, request.first_sensor, request.brief).SerializeToString()
 
     async def watch_alarms(self, data: bytes, context: Context) -> None:
         """A watcher is only a place in the store, so a slow one holds nothing up and takes no memory."""

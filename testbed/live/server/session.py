@@ -105,7 +105,7 @@ class ServerSession:
         if kind is Kind.TABLE and not served.tables.exist:
             raise Refusal(
                 "FAILED_PRECONDITION",
-                f"Scheme {scheme.name!r} has no censoring table. "
+                f"Scheme {scheme.name!r}, or this scenario's filter, cannot be put in a censoring table. "
                 "Send every reading, with CENSORING_SERVER, or use the Python client.",
             )
         first = roster[int(ids[0])]

@@ -31,9 +31,8 @@ class Shortcut:
         self._address_bytes: list[int] = address_bytes(network.sensors.ids).tolist()
         self._largest = largest_llr(network.size)
         self._readings = np.zeros((1, network.size))
-        self._rows: list[tuple[float, ...]] = []
-        self._sent: list[int] = []
-        """Each packet's place in an array of those rows by the sensors."""
+        self._closed: list[tuple[SlotClosed, int, list[int]]] = []
+        """Each slot with the index in force and its senders. They are metered later, off the round trip."""
 
     @classmethod
     def of(cls, network: Network) -> "Shortcut | None":
@@ -60,20 +59,23 @@ class Shortcut:
         closed = SlotClosed(slot=intake.slot, strategy=strategy, statistic=statistic)
         if strategy != index:
             closed.update.slot, closed.update.strategy = intake.slot + 1, strategy
-        self._note(closed, index, senders)
+        self._closed.append((closed, index, senders))
         return closed
 
     def settle(self, center: FusionCenter, meters: Meters, last: SlotClosed) -> Trace | None:
         """Bring the core up to `last`, and return the slots closed here since the previous call."""
-        if not self._rows:
+        if not self._closed:
             return None
-        rows, send = np.array(self._rows, ROW), np.zeros((len(self._rows), self._readings.size), bool)
-        send.flat[self._sent] = True
+        rows, size = np.array([self._row(*slot) for slot in self._closed], ROW), self._readings.size
+        send = np.zeros((rows.size, size), bool)
+        send.flat[
+            [row * size + sensor for row, (*_, senders) in enumerate(self._closed) for sensor in senders]
+        ] = True
         meters.count_block(rows["slot"], send, None, None)
         center.restore(
             {"rule.statistic": np.array([last.statistic]), "own.strategy": np.array([last.strategy])}
         )
-        self._rows, self._sent = [], []
+        self._closed = []
         return Trace(rows)
 
     def _evidence(self, senders: list[int], index: int) -> int:
@@ -82,15 +84,12 @@ class Shortcut:
         if senders:
             llr = self._laws.llr(self._readings)
             for sensor in senders:
-                ratio = 0.0 if isnan(llr.item(sensor)) else llr.item(sensor)
+                ratio = 0.0 if isnan(ratio := llr.item(sensor)) else ratio
                 units += round(min(max(ratio, -self._largest), self._largest) / UNIT) - silence[sensor]
         return units
 
-    def _note(self, closed: SlotClosed, index: int, senders: list[int]) -> None:
+    def _row(self, closed: SlotClosed, index: int, senders: list[int]) -> tuple[float, ...]:
         slot, sent, broadcast = closed.slot, len(senders), closed.strategy != index
-        bytes_up = sent * body_bytes(slot, "reading")
-        for sensor in senders:
-            bytes_up += self._address_bytes[sensor]
-            self._sent.append(len(self._rows) * self._readings.size + sensor)
+        bytes_up = sent * body_bytes(slot, "reading") + sum(self._address_bytes[sensor] for sensor in senders)
         bytes_down = update_bytes(slot, closed.strategy, False, False) if broadcast else 0
-        self._rows.append((slot, closed.statistic, index, sent, sent, 0, bytes_up, broadcast, bytes_down, 0))
+        return slot, closed.statistic, index, sent, sent, 0, bytes_up, broadcast, bytes_down, 0

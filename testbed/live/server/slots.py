@@ -25,11 +25,11 @@ from testbed.core.network import Network
 from testbed.live.limits import MISSED_HEARTBEATS, SLOTS_AHEAD, Refusal, limits_for, most_earlier
 from testbed.live.ranges import in_words
 from testbed.live.server.ownership import Ownership
-from testbed.live.server.samples import Senders, as_batch, check_batch
+from testbed.live.server.samples import Senders, as_batch, check_batch, is_plain
 from testbed.live.server.source import Claim, Kind, Pending, Source
 from testbed.live.server.timing import Timing
 from testbed.v1 import fusion_pb2 as wire
-from testbed.v1.messages_pb2 import SampleBatch
+from testbed.v1.messages_pb2 import CensoredSample, SampleBatch
 
 NO_READING, UNCENSORED, ABSENT = 253, 254, 255
 
@@ -168,9 +168,7 @@ class OpenSlot(ABC):
             case "batch":
                 new = self._take(source, request.batch, True, now)
             case "sample":
-                payload = "reading" if source.uncensored else self._network.scheme.payload
-                batch = as_batch(sample := request.sample, payload, judged=not source.uncensored)
-                new = self._take(source, batch, sample.HasField("strategy"), now)
+                new = self._take_sample(source, request.sample, now)
             case "heartbeat":
                 self.counts["heartbeats"] += 1
             case "gap":
@@ -243,6 +241,15 @@ class OpenSlot(ABC):
 
     def _left(self) -> None:  # noqa: B027
         """A source has dropped or gone."""
+
+    def _take_sample(self, source: Source, sample: CensoredSample, now: float) -> int | None:
+        scheme = self._network.scheme
+        payload = "reading" if source.uncensored else scheme.payload
+        batch = as_batch(sample, payload, judged=not source.uncensored)
+        if source.uncensored or not is_plain(sample, payload, scheme.strategies):
+            return self._take(source, batch, sample.HasField("strategy"), now)
+        self.ownership.check(source, ids := [sample.sensor])
+        return self._place(source, batch, ids, sample.HasField("strategy"), now)
 
     def _take(self, source: Source, batch: SampleBatch, states_strategy: bool, now: float) -> int | None:
         scheme = self._network.scheme

@@ -4,6 +4,8 @@ import time
 from collections import Counter
 from itertools import chain, islice
 
+import numpy as np
+
 from testbed.live.ranges import unknown_sensor
 from testbed.live.server.hub import Hub
 from testbed.live.server.slots import Trouble
@@ -62,16 +64,16 @@ def status(hub: Hub, revision: int, brief: bool = False) -> wire.GetStatusRespon
     return response
 
 
-def meters(hub: Hub, first: int) -> wire.GetMetersResponse:
+def meters(hub: Hub, first: int, brief: bool) -> wire.GetMetersResponse:
     if first >= hub.network.size:
         raise unknown_sensor(hub.network.roster, first)
     count = min(_SENSORS_A_PAGE, hub.network.size - first)
     page = wire.GetMetersResponse(
-        sensors=wire.SensorRange(first=first, count=count), edges_ms=EDGES_MS.tolist()
+        sensors=wire.SensorRange(first=first, count=count), edges_ms=[] if brief else EDGES_MS.tolist()
     )
     for name, values in hub.detector.meter_counts().items():
         if name in HISTOGRAMS:
-            page.histograms[name].values.extend(values.tolist())
+            page.histograms[name].values.extend((np.trim_zeros(values, "b") if brief else values).tolist())
         else:
             page.by_sensor[name].values.extend(values[first : first + count].tolist())
     return page
