@@ -90,14 +90,14 @@ class Evaluation(Shown):
     carried_rate_error: float | None = None
 
     trials: int | None = None
-    """Simulated trials with no change."""
+    """Simulated trials with no change, or replicates of splitting."""
     delay_trials: int | None = None
     cut_short: int = 0
     """Trials that ended before an alarm."""
     lower_bounds: list[str] = field(default_factory=list)
     """The figures that are only lower bounds."""
     converged: bool = True
-    """False if the exact solver ran out of refinements. The errors and `notes` then say how far it got."""
+    """False if the exact solver ran out of refinements, or splitting cannot be trusted. See `notes`."""
     notes: list[str] = field(default_factory=list)
 
     stopping_times: dict[str, StoppingTimes] = field(default_factory=dict, repr=False, compare=False)
@@ -132,6 +132,7 @@ def without_change(found: Evaluation) -> Findings:
     return Findings(
         estimates={name: Estimate(getattr(found, name), getattr(found, f"{name}_error")) for name in names},
         details={"method": "simulate", "horizon": found.horizon, "converged": found.converged},
+        lower_bounds=[name for name in found.lower_bounds if name in names],
         notes=["The ARLFA and the rates are exact. Only the delays were simulated."],
     )
 

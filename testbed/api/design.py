@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from testbed.analysis.metrics import Evaluation
+from testbed.analysis.workers import open_workers
 from testbed.core.schemes import DEFAULT, FULL_RATE
 from testbed.designs.choose import choose
 from testbed.errors import InputError
 from testbed.progress import IN_NOTEBOOK
 from testbed.report.wording import figure_text
+from testbed.runtime.options import Runtime
 from testbed.scenario.model import Scenario, ScenarioLike, as_scenario
 
 
@@ -40,6 +42,8 @@ def design(
     trials: int | None = None,
     seed: int | None = None,
     out: str | os.PathLike[str] | None = None,
+    runtime: Runtime = "ray",
+    address: str | None = None,
     progress: bool = IN_NOTEBOOK,
 ) -> Design:
     """The quickest detector found that meets a false-alarm target and a packet budget.
@@ -56,6 +60,8 @@ def design(
         trials: The false alarms that a design by simulation rests on.
         seed: Replaces the scenario's seed.
         out: A file to write the designed scenario to.
+        runtime: "ray", or "local" for this process. The design is the same. Only long simulations start Ray.
+        address: A Ray cluster to join. By default a private Ray is started, unless this process has one.
         progress: Show progress on standard error. By default only in a notebook.
 
     Example:
@@ -66,18 +72,21 @@ def design(
     """
     if out is not None and Path(out).is_dir():
         raise InputError(f"{out}: is a folder. Give --out the name of a file, such as design.toml.")
-    chosen = choose(
-        as_scenario(scenario, seed),
-        scheme or (FULL_RATE if rate is None else DEFAULT),
-        arlfa,
-        rate,
-        levels=levels,
-        reset=reset,
-        feedback_rate=feedback_rate,
-        even=even,
-        trials=trials,
-        progress=progress,
-    )
+    loaded = as_scenario(scenario, seed)
+    with open_workers(runtime, address) as workers:
+        chosen = choose(
+            loaded,
+            scheme or (FULL_RATE if rate is None else DEFAULT),
+            arlfa,
+            rate,
+            levels=levels,
+            reset=reset,
+            feedback_rate=feedback_rate,
+            even=even,
+            trials=trials,
+            workers=workers,
+            progress=progress,
+        )
     if out is not None:
         chosen.scenario.save(out, _heading(chosen.estimate))
     return Design(scenario=chosen.scenario, **vars(chosen.estimate))

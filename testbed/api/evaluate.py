@@ -30,9 +30,10 @@ def evaluate(
 
     Args:
         scenario: A `Scenario`, the path of a scenario file, or the name of a bundled example.
-        method: "exact" or "simulate". By default exact where that is possible, and otherwise simulated with a
-            note.
-        trials: How many trials a simulation runs. By default a pilot decides.
+        method: "exact", "simulate" (plain trials) or "split" (multilevel splitting, for rare false alarms).
+            By default exact where that is possible, and otherwise plain trials if they are quick enough.
+        trials: How many trials a simulation runs. By default a pilot decides. Splitting is made as precise
+            as this many false alarms.
         max_slots: Cut simulated trials short after this many slots.
         horizon: Also give the chance of a false alarm within this many slots.
         seed: Replaces the scenario's seed.

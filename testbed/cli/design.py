@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from testbed.cli.options import Json, ScenarioArgument, Seed
+from testbed.cli.options import Address, Json, RuntimeOption, ScenarioArgument, Seed
 from testbed.cli.plugins import Plugin
 from testbed.cli.printing import print_facts, print_json, say, warn
 
@@ -32,6 +32,8 @@ def command(
     ] = None,
     seed: Seed = None,
     out: Annotated[Path | None, Option(metavar="FILE", help="Write the scenario here.")] = None,
+    runtime: RuntimeOption = "ray",
+    address: Address = None,
     plugin: Plugin = None,
     as_json: Json = False,
 ) -> None:
@@ -52,6 +54,8 @@ def command(
         trials=trials,
         seed=seed,
         out=out,
+        runtime=runtime,
+        address=address,
         progress=True,
     )
     if as_json:

@@ -10,12 +10,18 @@ from testbed.cli.plugins import Plugin
 from testbed.cli.printing import print_facts, print_json, say, warn
 
 Method = Annotated[
-    Literal["exact", "simulate"] | None,
-    Option(help="By default exact where that applies, and otherwise simulate.", show_default=False),
+    Literal["exact", "simulate", "split"] | None,
+    Option(
+        help="By default exact where that applies; else simulate, or split if false alarms are rare.",
+        show_default=False,
+    ),
 ]
 Trials = Annotated[
     int | None,
-    Option(help="Trials for each simulated figure. By default, a few seconds' worth.", show_default=False),
+    Option(
+        help="Trials for each figure, or splitting as precise. By default, a few seconds' worth.",
+        show_default=False,
+    ),
 ]
 MaxSlots = Annotated[int | None, Option(help="Cut a trial short after this many slots.", show_default=False)]
 Horizon = Annotated[

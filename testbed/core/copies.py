@@ -19,3 +19,13 @@ class Copies:
         passage, outcome = self.center.close(slot, sent)
         self.bank.hear(slot, outcome.feedback)
         return sent, passage, outcome
+
+    @property
+    def bytes(self) -> int:
+        """Of all their state."""
+        return sum(array.nbytes for end in (self.bank, self.center) for array in end.snapshot().values())
+
+    def clone(self, parents: Ints, copies: Ints, numbers: Ints) -> None:
+        """As `Stateful.clone`, at both ends."""
+        self.bank.clone(parents, copies, numbers)
+        self.center.clone(parents, copies, numbers)

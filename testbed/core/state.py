@@ -7,6 +7,9 @@ from numpy.typing import ArrayLike
 
 from testbed.core.arrays import Ints, Mask
 from testbed.core.scheme import Memory
+from testbed.core.streams import branch
+
+_PAST_ALL_SLOTS = 2**62
 
 
 def allot(start: Mapping[str, ArrayLike], *shape: int) -> Memory:
@@ -44,3 +47,17 @@ class Stateful:
         for memory in self.memories.values():
             for name, array in memory.items():
                 memory[name] = array[copies]
+
+    def clone(self, parents: Ints, copies: Ints, numbers: Ints) -> None:
+        """Overwrite `copies` with the state of `parents`, and give them random numbers of their own.
+
+        Those follow from the parent's keys and from `numbers`, which must differ among its clones.
+        """
+        for part, memory in self.memories.items():
+            for name, array in memory.items():
+                state = array[parents]
+                if part != "rule" and name.endswith("keys"):
+                    state = branch(state, _PAST_ALL_SLOTS + numbers)
+                if not array.flags.writeable:
+                    memory[name] = array.copy()
+                memory[name][copies] = state

@@ -1,8 +1,11 @@
 """The one way in to design, for every scheme and link."""
 
 from dataclasses import replace
+from functools import partial
 
+from testbed.analysis.evaluation import Request, evaluate_network
 from testbed.analysis.exact import obstacle
+from testbed.analysis.workers import LOCAL, Workers
 from testbed.core.scheme import Scheme, has_budget, keys_of
 from testbed.core.schemes import DEFAULT, FULL_RATE
 from testbed.designs.exact.designer import Designer
@@ -26,11 +29,14 @@ def choose(
     feedback_rate: float | None = None,
     even: bool = False,
     trials: int | None = None,
+    margin: bool = True,
+    workers: Workers = LOCAL,
     progress: bool = False,
 ) -> Designed:
     """The scenario with the quickest detector found that meets the targets, and its figures.
 
     The search is exact where the figures are, and otherwise by simulation, with `trials` false alarms.
+    That aims a `margin` of two standard errors above the ARLFA, unless told not to.
     """
     kind = find_scheme(scheme)
     targets = Targets(arlfa, rate, feedback_rate)
@@ -40,8 +46,9 @@ def choose(
         raise InputError(
             "The change reaches no sensor, so there is no delay to shorten. Let one be affected."
         )
+    by_simulation = partial(tune, trials=trials, margin=margin, workers=workers, progress=progress)
     if not _has_exact_design(kind):
-        return tune(scenario, scheme, arlfa, rate, trials=trials, progress=progress)
+        return by_simulation(scenario, scheme, arlfa, rate)
     sensors = build_sensors(scenario)
     if (sensors.loss >= 1).all():
         raise InputError("Every packet is lost, so no detector can raise an alarm. Lower the link's loss.")
@@ -51,11 +58,20 @@ def choose(
         if takes_levels(kind)
         else designer.single(has_budget(kind))
     )
-    if reason := obstacle(build_network(design.scenario, sensors)):
+    network = build_network(design.scenario, sensors)
+    reason = obstacle(replace(network, world=None))
+    if network.world and network.world.before:
+        reason = reason or "readings do not follow f0 independently"
+    if reason:
         if feedback_rate is not None and takes_levels(kind):
             raise InputError(f"--feedback-rate needs exact figures, but {reason}. Leave it out.")
-        tuned = tune(design.scenario, scheme, arlfa, rate, trials=trials, progress=progress)
+        tuned = by_simulation(design.scenario, scheme, arlfa, rate)
         return _noted(tuned, f"The design was finished by simulation, because {reason}.")
+    if network.world:
+        found = evaluate_network(network, Request(), workers, progress, known=design.estimate)
+        design = _noted(
+            replace(design, estimate=found), "It is designed for f1. Delays are the true change's."
+        )
     if design.estimate.arlfa > 1.05 * arlfa:
         return _noted(
             design,

@@ -6,7 +6,7 @@ import pytest
 import testbed
 from testbed.analysis.simulation.trials import run_trials
 from testbed.core.schemes import BUILT_IN
-from testbed.designs.simulated.designer import tune
+from testbed.designs.simulated.designer import Designed, tune
 from testbed.designs.simulated.experiments import Experiments, Stage
 from testbed.designs.simulated.search_space import axes_for
 from testbed.scenario.build import build_network, build_sensors
@@ -105,9 +105,15 @@ def test_keys_that_are_not_searched_are_kept():
 @pytest.mark.parametrize(
     ("scenario", "scheme", "arlfa", "rate", "message"),
     [
-        (PAPER, "catch-up", 1e9, 0.1, "too much to simulate"),
-        (PAPER, "catch-up", float("nan"), 0.1, "--arlfa"),
-        (PAPER, "catch-up", 100, 0.0, "--rate"),
+        (
+            PAPER.replace(sensors=[{"name": "a", "count": 10**6, **LAWS}]),
+            "catch-up",
+            1e9,
+            0.1,
+            "too much to simulate",
+        ),
+        (PAPER, "catch-up", float("nan"), 0.1, "arlfa`? must"),
+        (PAPER, "catch-up", 100, 0.0, "rate`? must"),
         (PAPER, "catchup", 100, 0.1, "Did you mean 'catch-up'"),
         (PAPER.replace(sensors=[{"name": "a", "affected": False, **LAWS}]), "cusum", 50, None, "no sensor"),
     ],
@@ -120,3 +126,22 @@ def test_what_cannot_be_designed_is_refused(scenario, scheme, arlfa, rate, messa
 def test_a_scheme_that_cannot_keep_to_the_budget_is_refused():
     with pytest.raises(testbed.InputError, match=r"over the budget of 0\.5"):
         tune(PAPER, "cusum", 50, 0.5, trials=100)
+
+
+def test_a_rare_arlfa_is_calibrated_by_splitting():
+    scenario = PAPER.replace(sensors=[{"name": "a", "count": 2, **LAWS}])
+    tuned = tune(scenario, "cusum", 1e8, trials=200)
+    exact = testbed.evaluate(tuned.scenario)
+    assert tuned.estimate.method == "split"
+    assert 1e8 < exact.arlfa < 1.4e8
+    assert tuned.estimate.arlfa == pytest.approx(exact.arlfa, abs=3.5 * tuned.estimate.arlfa_error)
+
+
+@pytest.mark.parametrize("world", [{"noise": {"shared": 0.4}}, {"change": {"sensors": 2, "lasts": 30}}])
+@pytest.mark.parametrize("scheme", ["censored", "local-cusum"])
+def test_a_design_meets_its_targets_in_the_world_as_it_is(scheme, world):
+    found = testbed.design(
+        PAPER.replace(**world), scheme=scheme, arlfa=60, rate=0.2, trials=100, runtime="local"
+    )
+    assert_holds_up(Designed(found.scenario, found), 60, 0.2)
+    assert (found.catch_chance is None) == ("noise" in world)

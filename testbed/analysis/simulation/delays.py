@@ -15,12 +15,16 @@ _NAMES = {"delay": "delay", "steady_state_delay": "steady-state delay"}
 
 
 def settling_slots(fresh: Trials) -> float:
-    """By when the start is forgotten. A sensor's own sum takes about one over its divergence to build up."""
-    network = fresh.network
-    slots = [_SETTLING_SLOTS, 0 if is_cut(fresh) else _SETTLING_DELAYS * fresh.delay().value]
-    if network.sensors_remember:
-        slots.append(min(3 / np.median(network.sensors.laws.divergences()[0]), _LONGEST_SETTLING))
-    return float(max(slots))
+    """By when the start is forgotten."""
+    climb = 0 if is_cut(fresh) else _SETTLING_DELAYS * fresh.delay().value
+    return float(max(_SETTLING_SLOTS, climb, memory_slots(fresh.network)))
+
+
+def memory_slots(network: Network) -> float:
+    """As the scheme declares. Otherwise a sensor's own sum builds up in about 1 / its divergence."""
+    if network.scheme.settling_slots or not network.sensors_remember:
+        return network.scheme.settling_slots
+    return float(min(3 / np.median(network.sensors.laws.divergences()[0]), _LONGEST_SETTLING))
 
 
 def is_cut(trials: Trials) -> bool:

@@ -16,7 +16,7 @@ MAX_TRIALS = 5_000_000
 
 # The slowest trial lasts about ten times the mean, and nothing can hurry it. So past these mean run lengths,
 # by default and when a number of trials was asked for, trials are cut short.
-_LONGEST_BY_DEFAULT, _LONGEST_ASKED = 40_000, 200_000
+LONGEST_BY_DEFAULT, _LONGEST_ASKED = 40_000, 200_000
 _CUT_SLOTS = 20_000
 
 _DEFAULT_READINGS = 120_000_000
@@ -50,6 +50,8 @@ class Effort:
 class Plan:
     trials: int
     max_slots: int
+    gives_up: bool = False
+    """Alarms are too rare to wait for, so most trials will be cut short."""
 
 
 def plan(network: Network, change_slot: int | None, asked: Effort) -> Plan:
@@ -70,13 +72,14 @@ def plan(network: Network, change_slot: int | None, asked: Effort) -> Plan:
 
     if asked.max_slots:
         return Plan(trials_lasting(min(slots, asked.max_slots)), asked.max_slots)
-    longest = min(_LONGEST_BY_DEFAULT, 5 * _DEFAULT_READINGS / (_FEWEST_TRIALS * network.size))
-    if slots <= (_LONGEST_ASKED if asked.trials else longest):
+    longest = min(LONGEST_BY_DEFAULT, 5 * _DEFAULT_READINGS / (_FEWEST_TRIALS * network.size))
+    gives_up = slots > (_LONGEST_ASKED if asked.trials else longest)
+    if not gives_up:
         trials, max_slots = trials_lasting(slots), int(_PATIENCE * slots) + _PILOT_SLOTS
     else:
         trials = trials_lasting(_CUT_SLOTS)
         max_slots = min(max(readings // (network.size * trials), 100), _CUT_SLOTS)
-    return Plan(trials, ceil(min(max_slots, _all_dead_by(network))))
+    return Plan(trials, ceil(min(max_slots, _all_dead_by(network))), gives_up)
 
 
 def thinned(chosen: Plan, network: Network, late_slot: int) -> Plan:

@@ -2,7 +2,7 @@
 
 from math import ceil, inf
 
-from testbed.analysis.metrics import Evaluation, joined, without_change
+from testbed.analysis.metrics import Evaluation, Findings, joined, without_change
 from testbed.analysis.simulation.delays import delay_findings, settling_slots
 from testbed.analysis.simulation.effort import Effort, Plan, plan, thinned
 from testbed.analysis.simulation.false_alarms import plain_findings
@@ -20,14 +20,16 @@ def simulate(
     delay_trials: int | None = None,
     horizon: int | None = None,
     quiet: Trials | None = None,
-    known: Evaluation | None = None,
+    known: Evaluation | Findings | None = None,
+    quiet_plan: Plan | None = None,
     workers: Workers = LOCAL,
     progress: bool = False,
 ) -> Evaluation:
     """`trials` is the number in each set, unless `delay_trials` says otherwise for the two with a change.
 
     `quiet` holds trials without a change that the caller has run, and may have meant to be cut short.
-    With `known`, an evaluation of the same detector under another change, only the delays are simulated.
+    `quiet_plan` is theirs, if the caller has made it. Only the delays are simulated if the rest is `known`,
+    as from an evaluation of the same detector under another change.
     """
 
     def run(what: str, chosen: Plan, change_slot: int | None) -> Trials:
@@ -45,10 +47,14 @@ def simulate(
     with_change = plan(network, 1, Effort(delay_trials or trials, min(limits, default=None)))
     fresh = run("with a change", with_change, 1)
     if known:
-        false_alarms, arlfa = without_change(known), inf if "arlfa" in known.lower_bounds else known.arlfa
+        false_alarms = known if isinstance(known, Findings) else without_change(known)
+        arlfa = inf if "arlfa" in false_alarms.lower_bounds else false_alarms.estimates["arlfa"].value
     else:
         planned = quiet is not None
-        quiet = quiet or run("without a change", plan(network, None, Effort(trials, max_slots)), None)
+        if quiet is None:
+            quiet = run(
+                "without a change", quiet_plan or plan(network, None, Effort(trials, max_slots)), None
+            )
         false_alarms, arlfa = plain_findings(quiet, fresh, horizon, planned), quiet.arlfa().value
     # A change later than the ARLFA would be reached by too few trials.
     late_slot = ceil(min(settling_slots(fresh), arlfa))

@@ -8,7 +8,7 @@ from testbed.analysis.simulation.trials import Trials
 def plain_findings(quiet: Trials, fresh: Trials, horizon: int | None, cut_by_caller: bool) -> Findings:
     """`fresh` tells how soon the start is forgotten."""
     continued = _can_continue(quiet, fresh)
-    estimates = {"arlfa": quiet.arlfa() if continued else quiet.run_length(), **_rates(quiet)}
+    estimates = {"arlfa": quiet.arlfa() if continued else quiet.run_length(), **rates(quiet)}
     cut_short = 0 if continued and cut_by_caller else quiet.cut_short
     bounds = ["arlfa"] if cut_short and not continued else []
     verdict = "is only a lower bound" if bounds else "continues them at the late rate of alarms"
@@ -26,7 +26,7 @@ def plain_findings(quiet: Trials, fresh: Trials, horizon: int | None, cut_by_cal
     )
 
 
-def _rates(quiet: Trials) -> dict[str, Estimate]:
+def rates(quiet: Trials) -> dict[str, Estimate]:
     return {
         "send_rate": quiet.send_rate(),
         "feedback_rate": quiet.feedback_rate(),

@@ -1,5 +1,6 @@
 """What one simulation says about every threshold. Until the alarm, a threshold changes nothing."""
 
+from abc import ABC, abstractmethod
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
 from functools import cached_property
@@ -42,15 +43,21 @@ class Step:
     arlfa: Estimate
 
 
-@dataclass(frozen=True)
-class ThresholdCurve:
-    """Trials without a change, and with no threshold."""
+class Steps(ABC):
+    """The ARLFA of every threshold."""
 
-    trials: Trials
-    lowest: float = 0.0
-    """A threshold must be above this."""
-    joins_ties: bool = True
-    """Take values of the statistic that agree to `DIGITS` for one, and give thresholds in few digits."""
+    @property
+    @abstractmethod
+    def _tops(self) -> Floats:
+        """Of the steps, rising. The last one is beyond every trial's reach."""
+
+    @property
+    @abstractmethod
+    def _reach(self) -> float:
+        """The longest ARLFA that is known well enough to go on from."""
+
+    @abstractmethod
+    def _step(self, index: int) -> Step: ...
 
     def meeting(self, arlfa: float) -> Step:
         """The lowest step with at least this ARLFA."""
@@ -71,7 +78,7 @@ class ThresholdCurve:
 
         ln ARLFA is nearly a line in the threshold, of slope 1 if the statistic is a log-likelihood ratio.
         """
-        reach = self.trials.slots.sum() / _ALARMS_TO_TRUST
+        reach = self._reach
         near = self._last_within(min(arlfa, reach))
         if near is None:
             return float(self._tops[0])
@@ -80,19 +87,6 @@ class ThresholdCurve:
             other = self._last_within(near.arlfa.value / _SPAN)
         run = (near.top - other.top) / log(near.arlfa.value / other.arlfa.value) if other else 1.0
         return near.top + run * log(arlfa / near.arlfa.value)
-
-    @cached_property
-    def _tops(self) -> Floats:
-        """The last one is beyond every trial's reach."""
-        peaks = self.trials.peaks
-        reached = _heights(self.trials, self.lowest) if self.joins_ties else peaks[peaks > self.lowest]
-        return np.append(reached, 1.01 * reached.max(initial=self.lowest) + 0.01)
-
-    def _step(self, index: int) -> Step:
-        top = float(self._tops[index])
-        middle = float(top + (self._tops[index - 1] if index else self.lowest)) / 2
-        threshold = to_digits(middle, DIGITS + 2) if self.joins_ties else middle
-        return Step(threshold, top, mean_slots(self.trials.at(threshold)))
 
     def _arlfa(self, index: int) -> float:
         return self._step(index).arlfa.value
@@ -103,3 +97,30 @@ class ThresholdCurve:
     def _last_within(self, arlfa: float) -> Step | None:
         index = bisect_right(range(self._tops.size - 1), arlfa, key=self._arlfa)
         return self._step(index - 1) if index else None
+
+
+@dataclass(frozen=True)
+class ThresholdCurve(Steps):
+    """Trials without a change, and with no threshold."""
+
+    trials: Trials
+    lowest: float = 0.0
+    """A threshold must be above this."""
+    joins_ties: bool = True
+    """Take values of the statistic that agree to `DIGITS` for one, and give thresholds in few digits."""
+
+    @property
+    def _reach(self) -> float:
+        return float(self.trials.slots.sum() / _ALARMS_TO_TRUST)
+
+    @cached_property
+    def _tops(self) -> Floats:
+        peaks = self.trials.peaks
+        reached = _heights(self.trials, self.lowest) if self.joins_ties else peaks[peaks > self.lowest]
+        return np.append(reached, 1.01 * reached.max(initial=self.lowest) + 0.01)
+
+    def _step(self, index: int) -> Step:
+        top = float(self._tops[index])
+        middle = float(top + (self._tops[index - 1] if index else self.lowest)) / 2
+        threshold = to_digits(middle, DIGITS + 2) if self.joins_ties else middle
+        return Step(threshold, top, mean_slots(self.trials.at(threshold)))

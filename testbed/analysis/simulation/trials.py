@@ -22,6 +22,7 @@ from testbed.progress import Report
 _BATCH_CELLS = 2**16
 """Copies times sensors in one batch. It bounds the memory, and keeps a slot's arrays in the cache."""
 _LEG_SECONDS = 1.0
+_WORTH_SHARING = 10_000_000
 
 _Job = Batch | LadderBatch | range
 
@@ -154,7 +155,7 @@ def run_trials(
     `report` is told how many have ended. `readings` stands in for the simulated ones.
     """
     network = replace(network, change_slot=change_slot)
-    jobs: deque[_Job] = deque(_split(numbers, network.size, workers.count))
+    jobs: deque[_Job] = deque(batches(numbers, _BATCH_CELLS // network.size, workers))
     if readings:  # they come from one source, which cannot be split
         jobs = deque([Batch(network, np.array(numbers), max_slots, peaks, readings)])
     marks: list[Memory] = []
@@ -171,11 +172,15 @@ def run_trials(
     return Trials(network, {name: column[order] for name, column in table.items()})
 
 
-def _split(numbers: range, sensors: int, workers: int) -> list[range]:
-    """As few batches as keep the workers busy, because each one has to wait for its own slowest trial."""
-    needed = ceil(len(numbers) / max(_BATCH_CELLS // sensors, 1))
-    batches = min(ceil(needed / workers) * workers, len(numbers))
-    return [numbers[first::batches] for first in range(batches)]
+def batches(numbers: range, most: int, workers: Workers) -> list[range]:
+    """As few as keep the workers busy, because each has a fixed cost a slot until its slowest trial ends."""
+    count = min(ceil(len(numbers) / max(most, 1) / workers.width) * workers.width, len(numbers))
+    return [numbers[first::count] for first in range(count)]
+
+
+def workers_for(readings: float, workers: Workers) -> Workers:
+    """One of many small simulations is done sooner than it could be handed out."""
+    return workers if readings >= _WORTH_SHARING else LOCAL
 
 
 @dataclass(frozen=True)

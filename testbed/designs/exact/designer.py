@@ -135,7 +135,7 @@ class Designer:
         return self.scenario.replace(sensors=groups, detector=detector)
 
     def _network(self, scenario: Scenario) -> Network:
-        return replace(build_network(scenario, self.sensors), link=None)
+        return replace(build_network(scenario, self.sensors), link=None, world=None)
 
 
 def _at_worst(found: Evaluation) -> Outlook:

@@ -1,12 +1,13 @@
 """Design by simulation: search on short runs, calibrate on a long one, and confirm on fresh seeds."""
 
 from dataclasses import dataclass, replace
-from math import exp, inf, isfinite, log, sqrt
+from math import exp, inf, isfinite, log
 
 from testbed.analysis.metrics import Evaluation
 from testbed.analysis.simulation.threshold import DIGITS
+from testbed.analysis.workers import LOCAL, Workers
 from testbed.core.arrays import to_digits
-from testbed.designs.simulated.experiments import Experiments, QuietRun, Stage, default_alarms
+from testbed.designs.simulated.experiments import Curve, Experiments, SplitExperiments, Stage, is_rare
 from testbed.designs.simulated.search import Candidate, search
 from testbed.designs.simulated.search_space import axes_for
 from testbed.errors import InputError, RunError
@@ -44,25 +45,28 @@ def tune(
     rate: float | None = None,
     *,
     trials: int | None = None,
+    margin: bool = True,
+    workers: Workers = LOCAL,
     progress: bool = False,
 ) -> Designed:
     """The detector with the shortest delay from a fresh start that was found to meet both targets.
 
-    `trials` is the number of false alarms to calibrate on, and again to confirm on.
+    `trials` is the number of false alarms to calibrate on, and again to confirm on. Without a `margin`
+    it aims at the ARLFA itself, and may end a little below.
     """
     budget = inf if rate is None or rate == 1 else rate
     kind, sensors = find_scheme(scheme), build_sensors(scenario)
-    alarms = trials or default_alarms(sensors.network_size, arlfa)
+    simulations = SplitExperiments if is_rare(sensors.network_size, arlfa) else Experiments
     with progress_bar("slots simulated", None, progress) as report:
-        experiments = Experiments(sensors, arlfa, budget, alarms, report)
+        experiments = simulations(sensors, arlfa, budget, trials, report, workers)
         chosen = search(experiments, axes_for(scenario, kind, sensors, arlfa, budget))
         if chosen is None:
             raise InputError(
                 f"No setting of {scheme!r} was found that sends as little as {budget:g}. Raise --rate. "
                 "If feedback can be lost, link.rebroadcast also helps."
             )
-        aim = _Aim(arlfa * exp(_MARGIN / sqrt(alarms)), budget * 0.995)
-        return _calibrate(experiments, _refine(experiments, chosen, aim), aim)
+        aim = _Aim(arlfa * exp(margin * _MARGIN * experiments.error()), budget * 0.995)
+        return _calibrate(experiments, _refine(experiments, chosen, aim), aim, margin)
 
 
 def _refine(experiments: Experiments, chosen: Candidate, aim: _Aim) -> Candidate:
@@ -81,7 +85,7 @@ def _refine(experiments: Experiments, chosen: Candidate, aim: _Aim) -> Candidate
     return chosen
 
 
-def _correction(chosen: Candidate, curve: QuietRun, aim: _Aim, spend: bool) -> tuple[float, float]:
+def _correction(chosen: Candidate, curve: Curve, aim: _Aim, spend: bool) -> tuple[float, float]:
     """How far to turn the axis from where `curve` was simulated, and the threshold to use there.
 
     Only with `spend` is it turned down to use up the budget, since that also lowers the ARLFA.
@@ -102,12 +106,13 @@ def _correction(chosen: Candidate, curve: QuietRun, aim: _Aim, spend: bool) -> t
     return turn, to_digits(step.threshold * exp(turn * chosen.axis.scales_statistic), DIGITS + 2)
 
 
-def _calibrate(experiments: Experiments, chosen: Candidate, aim: _Aim) -> Designed:
+def _calibrate(experiments: Experiments, chosen: Candidate, aim: _Aim, margin: bool) -> Designed:
     """A confirmation that misses a target moves the aim by as much, and is done again on other seeds."""
     curve, budget = (
         experiments.curve(chosen.axis.turn(chosen.position), Stage.CALIBRATE, 1.0),
         experiments.budget,
     )
+    aim = replace(aim, arlfa=experiments.arlfa * exp(margin * _MARGIN * experiments.error(curve)))
     for attempt in range(_ATTEMPTS):
         turn, threshold = _correction(chosen, curve, aim, spend=False)
         scenario = chosen.axis.turn(chosen.position + turn)
@@ -117,9 +122,10 @@ def _calibrate(experiments: Experiments, chosen: Candidate, aim: _Aim) -> Design
                 f"Scheme {found.scheme!r} sends at a rate of {found.send_rate:.3g}, over the budget of "
                 f"{budget:g}, and has no key that can lower that further. Raise --rate, or leave it out."
             )
-        if found.arlfa >= experiments.arlfa and found.send_rate <= budget:
+        too_short = found.arlfa + (0 if margin else 3 * found.arlfa_error) < experiments.arlfa
+        if not too_short and found.send_rate <= budget:
             return _tuned(scenario, threshold, found)
-        if found.arlfa < experiments.arlfa:
+        if too_short:
             believed = aim.arlfa if chosen.lands else curve.meeting(aim.arlfa).arlfa.value
             aim = replace(aim, arlfa=believed * (experiments.arlfa + found.arlfa_error) / found.arlfa)
         if found.send_rate > budget:

@@ -5,14 +5,20 @@ Work is counted in slots, never in seconds, so that a seed gives the same design
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from math import ceil, inf, log
+from math import ceil, inf, log, sqrt
+from typing import Any
 
 import numpy as np
 
 from testbed.analysis.metrics import Estimate, Evaluation
+from testbed.analysis.simulation.effort import LONGEST_BY_DEFAULT
 from testbed.analysis.simulation.estimate import simulate
 from testbed.analysis.simulation.threshold import ThresholdCurve, mean_slots
-from testbed.analysis.simulation.trials import Trials, run_trials
+from testbed.analysis.simulation.trials import Trials, run_trials, workers_for
+from testbed.analysis.splitting.curve import SplitCurve, measured, surveyed
+from testbed.analysis.splitting.effort import TRUSTED, Splitter, obstacle_to_splitting, usual_alarms
+from testbed.analysis.splitting.findings import long_run, split_findings
+from testbed.analysis.workers import LOCAL, Workers
 from testbed.core.network import Network
 from testbed.core.scheme import Sensors
 from testbed.errors import InputError
@@ -21,7 +27,7 @@ from testbed.scenario.build import build_network
 from testbed.scenario.model import Scenario
 
 MOST_READINGS_TO_AN_ALARM = 30_000_000
-"""Sensors times ARLFA. At this limit a design takes many minutes."""
+"""Sensors times ARLFA. At this limit plain trials take many minutes."""
 FEWEST_ALARMS, MOST_ALARMS = 100, 10_000
 
 _CELLS = 2**14
@@ -30,6 +36,10 @@ _FEWEST_READINGS = 400_000
 _FEWEST_TRIALS = 16
 _DELAY_TRIALS = (200, 100_000)
 _SEED_STRIDE = 0x4F1BBCDCBFA53E0B
+_SPLIT_SLOTS = 20_000
+"""About what splitting simulates for the precision of one plain false alarm."""
+_ENOUGH = 1.4
+"""An ARLFA this many times its target need only be shown to be above it."""
 
 
 class Stage(IntEnum):
@@ -59,6 +69,24 @@ class QuietRun(ThresholdCurve):
         return Estimate(float(late + share_seen * (seen.value - late)), seen.error)
 
 
+@dataclass(frozen=True)
+class SplitRun(SplitCurve):
+    """For alarms so rare that they have no part in the send rate."""
+
+    steady_rate: Estimate
+
+    def send_rate(self, threshold: float) -> Estimate:
+        return self.steady_rate
+
+
+Curve = QuietRun | SplitRun
+
+
+def is_rare(sensors: int, arlfa: float) -> bool:
+    """Whether plain trials would take too long, so that false alarms are found by splitting."""
+    return arlfa > LONGEST_BY_DEFAULT or sensors * arlfa > MOST_READINGS_TO_AN_ALARM
+
+
 def default_alarms(sensors: int, arlfa: float) -> int:
     """2,500 for the paper's network, and fewer for larger tasks, whose time still grows, but slowly."""
     return round(min(max(2500 * (30_000 / (sensors * arlfa)) ** (2 / 3), FEWEST_ALARMS), MOST_ALARMS))
@@ -67,19 +95,31 @@ def default_alarms(sensors: int, arlfa: float) -> int:
 class Experiments:
     """`alarms` is about how many false alarms a simulation of `share` 1 sees at the target ARLFA."""
 
-    def __init__(self, sensors: Sensors, arlfa: float, budget: float, alarms: int, report: Report) -> None:
-        if sensors.network_size * arlfa > MOST_READINGS_TO_AN_ALARM:
-            raise InputError(
-                f"An ARLFA of {arlfa:,.0f} on {sensors.network_size:,} sensors is too much to simulate: "
-                f"their product may be {MOST_READINGS_TO_AN_ALARM:,} at most. Lower --arlfa, or design "
-                "cusum-ac under independent loss, which is solved exactly."
-            )
-        self.sensors, self.arlfa, self.budget, self.alarms = sensors, arlfa, budget, alarms
+    def __init__(
+        self,
+        sensors: Sensors,
+        arlfa: float,
+        budget: float,
+        trials: int | None,
+        report: Report,
+        workers: Workers = LOCAL,
+    ) -> None:
+        self.sensors, self.arlfa, self.budget, self.workers = sensors, arlfa, budget, workers
+        self.alarms = trials or default_alarms(sensors.network_size, arlfa)
         self._gain = sensors.laws.divergences()[0]
-        self._report, self._slots_done = report, 0
+        self._report, self._slots_done = report, 0.0
         self._delay_slots: float | None = None
 
-    def curve(self, scenario: Scenario, stage: Stage, share: float) -> QuietRun:
+    def error(self, curve: Curve | None = None) -> float:
+        """The relative error of an ARLFA near the target, after a simulation of `share` 1."""
+        return 1 / sqrt(self.alarms)
+
+    def send_rate(self, scenario: Scenario, share: float) -> float:
+        """At the target ARLFA."""
+        curve = self.curve(scenario, Stage.SEARCH, share)
+        return curve.send_rate(curve.forecast(self.arlfa)).value
+
+    def curve(self, scenario: Scenario, stage: Stage, share: float) -> Curve:
         """Many short trials without a change, which give the ARLFA and send rate of every threshold."""
         network = self._network(scenario, stage, inf)
         # The first quarter of each trial does not count toward the late rate of alarms.
@@ -88,16 +128,17 @@ class Experiments:
         trials = ceil(
             max(slots / min(horizon, self.arlfa), _FEWEST_READINGS / (network.size * horizon), _FEWEST_TRIALS)
         )
-        levels = scenario.detector.levels if scenario.detector else None
         return QuietRun(
             self._run(network, trials, None, horizon),
             warm_up=self._run(network, trials, None, warm_up),
-            lowest=levels[0].below if levels else 0.0,
+            lowest=_lowest(scenario),
         )
 
     def delays(self, scenario: Scenario, threshold: float, share: float) -> Trials:
-        """Trials with a change from the first slot."""
+        """Trials with a change that comes in the first slot, and stays."""
         network = self._network(scenario, Stage.SEARCH, threshold)
+        if world := network.world:  # a change that passes is caught most often by the quickest detector
+            network = replace(network, world=replace(world, change=replace(world.change, lasts=None)))
         horizon = max(8 * self._warm_up(network), 500)
         if self._delay_slots is None:
             self._delay_slots = float(self._run(network, _DELAY_TRIALS[0], 1, horizon).slots.mean())
@@ -106,13 +147,22 @@ class Experiments:
     def confirm(self, scenario: Scenario, threshold: float, attempt: int) -> Evaluation:
         """The figures on random numbers that had no part in the choice."""
         network = self._network(scenario, Stage.CONFIRM + attempt, threshold)
+        trials = self._delay_trials(0.05)
+        workers = workers_for(trials * (self._delay_slots or 1) * network.size, self.workers)
+        return simulate(network, delay_trials=trials, workers=workers, **self._false_alarms(network))
+
+    def _false_alarms(self, network: Network) -> dict[str, Any]:
         horizon = ceil(min(max(3 * self.arlfa, 500), max(10_000, 200 * self._warm_up(network))))
         trials = ceil(self.alarms / -np.expm1(-horizon / self.arlfa))
-        quiet = self._run(network, trials, None, horizon, peaks=False)
-        return simulate(network, quiet=quiet, delay_trials=self._delay_trials(0.05))
+        return {"quiet": self._run(network, trials, None, horizon, peaks=False)}
+
+    def _slots_an_alarm(self) -> float:
+        return self.arlfa
 
     def _delay_trials(self, share: float) -> int:
-        slots = max(share * self.alarms * self.arlfa, _FEWEST_READINGS / 2 / self.sensors.network_size)
+        slots = max(
+            share * self.alarms * self._slots_an_alarm(), _FEWEST_READINGS / 2 / self.sensors.network_size
+        )
         return int(np.clip(slots / (self._delay_slots or 1), *_DELAY_TRIALS))
 
     def _network(self, scenario: Scenario, stage: int, threshold: float) -> Network:
@@ -128,20 +178,95 @@ class Experiments:
     def _warm_up(self, network: Network) -> int:
         """The slots in which the start is forgotten: a climb to the threshold, or a sensor's own memory."""
         slots = log(self.arlfa) / self._gain.sum()
-        if network.sensors_remember:
+        if network.scheme.settling_slots:
+            slots = max(slots, network.scheme.settling_slots)
+        elif network.sensors_remember:
             slots = max(slots, 3 / np.median(self._gain), 2 / self.budget)
         return ceil(min(max(slots, 25), self.arlfa))
 
     def _run(
         self, network: Network, trials: int, change: int | None, horizon: int, peaks: bool = True
     ) -> Trials:
+        likely = min(horizon, (self._delay_slots or 1) if change else self.arlfa)
         done = run_trials(
             network,
             range(trials),
             change_slot=change,
             max_slots=horizon,
             peaks=peaks,
-            report=lambda ended: self._report(self._slots_done),
+            workers=workers_for(trials * likely * network.size, self.workers),
+            report=lambda ended: self._count(0),
         )
-        self._slots_done += int(done.slots.sum())
+        self._count(int(done.slots.sum()))
         return done
+
+    def _count(self, slots: float) -> None:
+        self._slots_done += slots
+        self._report(self._slots_done)
+
+
+class SplitExperiments(Experiments):
+    """The same for an ARLFA that plain trials would take too long to reach."""
+
+    def __init__(
+        self,
+        sensors: Sensors,
+        arlfa: float,
+        budget: float,
+        trials: int | None,
+        report: Report,
+        workers: Workers = LOCAL,
+    ) -> None:
+        super().__init__(
+            sensors, arlfa, budget, trials or usual_alarms(sensors.network_size), report, workers
+        )
+        self._splitter = Splitter(workers, self._count, trials)
+
+    def error(self, curve: Curve | None = None) -> float:
+        return curve.replicates.doubt_at(self.arlfa) if isinstance(curve, SplitRun) else super().error()
+
+    def send_rate(self, scenario: Scenario, share: float) -> float:
+        network = self._network(scenario, Stage.SEARCH, inf)
+        return self._steady_rate(network, self._warm_up(network), share).value
+
+    def curve(self, scenario: Scenario, stage: Stage, share: float) -> Curve:
+        """The search makes do with a survey."""
+        network = self._network(scenario, stage, inf)
+        curve = surveyed(network, self.arlfa, self._splitter, _lowest(scenario))
+        if stage > Stage.SEARCH:
+            curve = measured(curve, self.arlfa, self._splitter, share)
+        if stage == Stage.CALIBRATE and curve.replicates.doubt_at(self.arlfa) > 1.25 * TRUSTED:
+            reached = curve.replicates.arlfa[curve.replicates.reach(self.arlfa, TRUSTED)]
+            raise InputError(
+                f"An ARLFA of {self.arlfa:.3g} is out of reach for {network.scheme.name!r} on this network: "
+                f"splitting can be trusted only up to about {reached:.0e}. Its statistic may reach a "
+                "threshold in one jump, which splitting cannot favour. Lower --arlfa, or raise --trials to "
+                "allow more work."
+            )
+        quarter = max(curve.replicates.layout.quarter, self._warm_up(network))
+        return SplitRun(curve.replicates, self._steady_rate(network, quarter, share))
+
+    def _false_alarms(self, network: Network) -> dict[str, Any]:
+        return {"known": split_findings(network, self._splitter, enough=_ENOUGH * self.arlfa)}
+
+    def _steady_rate(self, network: Network, quarter: int, share: float) -> Estimate:
+        return long_run(network, quarter, self.arlfa, self.workers, share).send_rate()
+
+    def _slots_an_alarm(self) -> float:
+        return _SPLIT_SLOTS
+
+    def _network(self, scenario: Scenario, stage: int, threshold: float) -> Network:
+        network = super()._network(scenario, stage, threshold)
+        if reason := obstacle_to_splitting(network):
+            raise InputError(
+                f"An ARLFA of {self.arlfa:,.0f} on {network.size:,} sensors is too much to simulate, and "
+                f"splitting does not apply: {reason}. Lower --arlfa, or design cusum-ac under independent "
+                "loss, which is solved exactly."
+            )
+        return network
+
+
+def _lowest(scenario: Scenario) -> float:
+    """A threshold must be above the top level."""
+    levels = scenario.detector.levels if scenario.detector else None
+    return levels[0].below if levels else 0.0

@@ -63,15 +63,16 @@ def search(experiments: Experiments, axes: Sequence[Axis]) -> Candidate | None:
             candidates.append(_try(experiments, axis, limit, limit.position))
     if not candidates:
         return None
-    best = _climb(experiments, min(candidates, key=lambda candidate: candidate.delay))
+    best = min(candidates, key=lambda candidate: candidate.delay)
+    if not best.axis.spends_budget:
+        best = _climb(experiments, best)
     if best.axis.scales_statistic and best.above - best.below > _WIDE_STEP:
         return replace(_land(experiments, best), lands=True)
     return best
 
 
 def _send_rate(experiments: Experiments, axis: Axis, position: float) -> float:
-    curve = experiments.curve(axis.turn(position), Stage.SEARCH, _RATE_SHARE)
-    return curve.send_rate(curve.forecast(experiments.arlfa)).value
+    return experiments.send_rate(axis.turn(position), _RATE_SHARE)
 
 
 def _sends_more(experiments: Experiments, axis: Axis) -> bool:
@@ -132,7 +133,11 @@ def _climb(experiments: Experiments, first: Candidate) -> Candidate:
     """Sending less than the budget allows can be quicker: if few sensors change, or a band is crowded."""
     axis, limit = first.axis, first.limit
     best, stride = first, _STRIDE if limit.binds else 1.5 * _STRIDE
-    patience = _PATIENCE if all(g.affected for g in axis.turn(first.position).sensors) else _LONG_PATIENCE
+    scenario = axis.turn(first.position)
+    reaches_all = all(g.affected for g in scenario.sensors) and not (
+        scenario.change and scenario.change.sensors
+    )
+    patience = _PATIENCE if reaches_all else _LONG_PATIENCE
 
     def better(position: float) -> tuple[Candidate, float]:
         tried = _try(experiments, axis, limit, position)

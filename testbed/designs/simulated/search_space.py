@@ -37,6 +37,8 @@ class Axis:
     high: float = 0.0
     scales_statistic: bool = False
     """The statistic moves in steps whose size follows the key, so the key also sets the ARLFA."""
+    spends_budget: bool = False
+    """The key is to be the least that meets the budget, whatever the scenario's own change."""
     may_be_reversed: bool = False
     """A user's key may as well make the sensors send more."""
 
@@ -97,6 +99,7 @@ def _declared_axes(scenario: Scenario, scheme: type[Scheme], keys: Keys, space: 
             low=log(space.low),
             high=log(space.high),
             scales_statistic=space.scales_statistic,
+            spends_budget=space.spends_budget,
         )
         for variant in space.variants
     ]

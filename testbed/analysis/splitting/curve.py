@@ -1,0 +1,72 @@
+"""The threshold for an ARLFA that is too long for plain trials."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import inf
+
+import numpy as np
+
+from testbed.analysis.simulation.threshold import DIGITS, Step, Steps
+from testbed.analysis.splitting.effort import Splitter
+from testbed.analysis.splitting.replicates import Replicates
+from testbed.core.arrays import Floats, Ints, to_digits
+from testbed.core.network import Network
+
+_ANY_THRESHOLD = np.geomspace(1e-2, 1e6, 2000)
+"""They are 1% apart."""
+_FAR, _NEAR = 40, 400
+_NEAR_FACTOR = 20.0
+"""Thresholds are set closely between the ARLFAs that are this far below and above the target."""
+
+
+@dataclass(frozen=True)
+class SplitCurve(Steps):
+    """Replicates with no threshold. The statistic's values are known to within those that they watched."""
+
+    replicates: Replicates
+
+    @property
+    def _reach(self) -> float:
+        return float(self.replicates.arlfa[self.replicates.reach()])
+
+    @cached_property
+    def _rungs(self) -> Ints:
+        """The watched thresholds at which some copy stopped short of the next, and one beyond them all."""
+        sums = self.replicates.sums
+        stopped = np.flatnonzero((sums[:, :-1] != sums[:, 1:]).any(axis=(0, 2)))
+        return np.append(stopped, sums.shape[1] - 1)
+
+    @cached_property
+    def _tops(self) -> Floats:
+        watched = self.replicates.layout.thresholds
+        tops = watched[self._rungs]
+        if self._rungs.size > 1 and self.replicates.arlfa[-1] == inf:
+            tops[-1] = watched[self._rungs[-2] + 1]
+        return tops
+
+    def _step(self, index: int) -> Step:
+        bottom = self.replicates.layout.thresholds[self._rungs[index - 1] + 1 if index else 0]
+        top = float(self._tops[index])
+        threshold = to_digits(float(bottom + top) / 2, DIGITS + 2)
+        return Step(threshold, top, self.replicates.estimate(self._rungs[index]))
+
+
+def surveyed(network: Network, arlfa: float, splitter: Splitter, lowest: float = 0.0) -> SplitCurve:
+    """A rough curve, of the thresholds above `lowest`."""
+    return SplitCurve(splitter.survey(replace(network, threshold=inf), lowest + _ANY_THRESHOLD, arlfa))
+
+
+def measured(rough: SplitCurve, arlfa: float, splitter: Splitter, share: float = 1.0) -> SplitCurve:
+    """The curve about `arlfa`, from this `share` of the splitter's usual replicates."""
+    lowest = rough.replicates.layout.thresholds[0]
+    high = 1.1 * max(rough.forecast(arlfa * _NEAR_FACTOR), rough.meeting(arlfa).top)
+    low = float(np.clip(0.9 * rough.forecast(arlfa / _NEAR_FACTOR), lowest, 0.9 * high))
+    thresholds = np.union1d(np.linspace(min(lowest, low), low, _FAR), np.linspace(low, high, _NEAR))
+    return SplitCurve(splitter.measure(rough.replicates, arlfa, share, thresholds=thresholds))
+
+
+def threshold_by_splitting(network: Network, arlfa: float) -> float:
+    """The lowest threshold with this ARLFA. The network's own plays no part."""
+    splitter = Splitter()
+    curve = measured(surveyed(network, arlfa, splitter), arlfa, splitter)
+    return curve.within_reach(arlfa) or curve.forecast(arlfa)
