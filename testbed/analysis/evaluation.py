@@ -6,7 +6,7 @@ from typing import Literal, get_args
 from testbed.analysis.metrics import Evaluation, Findings
 from testbed.analysis.simulation.effort import Effort, plan
 from testbed.analysis.simulation.estimate import simulate
-from testbed.analysis.splitting.effort import Splitter, obstacle_to_splitting
+from testbed.analysis.splitting.effort import LONG_WORK, Splitter, obstacle_to_splitting
 from testbed.analysis.splitting.findings import split_findings
 from testbed.analysis.workers import LOCAL, Workers
 from testbed.core.network import Network
@@ -54,7 +54,7 @@ def evaluate_network(
     quiet_plan, splits = None, request.method == "split"
     if not known and request.method is None and request.max_slots is None:
         quiet_plan = plan(network, None, Effort(request.trials))
-        splits = quiet_plan.gives_up and not obstacle_to_splitting(network, asked=False)
+        splits = quiet_plan.gives_up and not obstacle_to_splitting(network, LONG_WORK)
         if quiet_plan.gives_up and not splits and not obstacle_to_splitting(network):
             notes.append("--method split may reach this ARLFA, but takes many minutes on such a network.")
     found = simulate(

@@ -7,7 +7,7 @@ from math import inf
 import numpy as np
 
 from testbed.analysis.simulation.threshold import DIGITS, Step, Steps
-from testbed.analysis.splitting.effort import Splitter
+from testbed.analysis.splitting.effort import TRUSTED, USUAL_WORK, Splitter, obstacle_to_splitting
 from testbed.analysis.splitting.replicates import Replicates
 from testbed.core.arrays import Floats, Ints, to_digits
 from testbed.core.network import Network
@@ -65,8 +65,10 @@ def measured(rough: SplitCurve, arlfa: float, splitter: Splitter, share: float =
     return SplitCurve(splitter.measure(rough.replicates, arlfa, share, thresholds=thresholds))
 
 
-def threshold_by_splitting(network: Network, arlfa: float) -> float:
-    """The lowest threshold with this ARLFA. The network's own plays no part."""
+def threshold_by_splitting(network: Network, arlfa: float) -> float | None:
+    """The lowest threshold with this ARLFA, to about 7% of it; None if a few seconds' work cannot tell."""
+    if obstacle_to_splitting(network, USUAL_WORK):
+        return None
     splitter = Splitter()
-    curve = measured(surveyed(network, arlfa, splitter), arlfa, splitter)
-    return curve.within_reach(arlfa) or curve.forecast(arlfa)
+    curve = measured(surveyed(network, arlfa, splitter), arlfa, splitter, share=0.25)
+    return curve.within_reach(arlfa) if curve.replicates.doubt_at(arlfa) <= TRUSTED else None

@@ -22,10 +22,10 @@ from testbed.progress import Report
 TRUSTED = 0.2
 """The most doubt in an ARLFA that is given as an estimate."""
 
-_USUAL_WORK, _MOST_WORK = 1e9, 1e12
+USUAL_WORK, _MOST_WORK = 1e9, 1e12
 _WORK_AN_ALARM = 3e7
 """What a precision that was asked for may cost."""
-_LONG_WORK, _LONG_DESIGN_WORK = 8e9, 2e10
+LONG_WORK, _LONG_DESIGN_WORK = 8e9, 2e10
 """This much is done, if it is expected to give an estimate and not just a bound."""
 _SLOT_WORK = 8
 """Ranking and cloning a copy cost about as much as this many sensors."""
@@ -46,11 +46,11 @@ _WORST_OF_MANY = 1.2
 """By chance alone, the largest of many thresholds' errors is about this many times the last one's."""
 
 
-def obstacle_to_splitting(network: Network, asked: bool = True) -> str | None:
-    """Why false alarms cannot be found by splitting. Unless it was asked for, it must not take long."""
+def obstacle_to_splitting(network: Network, work: float = _MOST_WORK) -> str | None:
+    """Why false alarms cannot be found by splitting with this much work."""
     if network.link and network.link.has_deaths:
         return "sensors die, so false alarms have no steady rate"
-    if _least_work(network, _first_quarter(network)) > (_MOST_WORK if asked else _LONG_WORK):
+    if _least_work(network, _first_quarter(network)) > work:
         return "the network is too large, or too slow to forget its start"
     if Copies(network).bytes * _USUAL_COPIES > _MOST_BYTES:
         return f"{_USUAL_COPIES} copies of the network would take more than {_MOST_BYTES / 2**30:g} GB"
@@ -131,8 +131,8 @@ class Splitter:
 
     def _enough(self, layout: Layout, arlfa: float, share: float) -> Replicates:
         each = _work(layout.network, layout.copies * layout.slots)
-        usual = share * max(_USUAL_WORK, (self.trials or 0) * _WORK_AN_ALARM) / each
-        long = (share >= 1) * (_LONG_WORK if arlfa == inf else _LONG_DESIGN_WORK) / each
+        usual = share * max(USUAL_WORK, (self.trials or 0) * _WORK_AN_ALARM) / each
+        long = (share >= 1) * (LONG_WORK if arlfa == inf else _LONG_DESIGN_WORK) / each
         goal = 1 / sqrt(share * (self.trials or usual_alarms(layout.network.size)))
         most = _MOST_SUMS // layout.thresholds.size
         found = self._run(layout, range(max(ceil(share * _FEWEST), len(_SURVEY))))
@@ -164,7 +164,7 @@ def _first_quarter(network: Network) -> int:
 
 def _longer(layout: Layout, factor: float) -> Layout | None:
     quarter = ceil(factor * layout.quarter)
-    affordable = _least_work(layout.network, quarter) <= _LONG_WORK
+    affordable = _least_work(layout.network, quarter) <= LONG_WORK
     return replace(layout, quarter=quarter) if affordable else None
 
 
