@@ -59,7 +59,8 @@ class ClientSensors:
         self._history: deque[_Stretch] = deque()
         self._stretch_slots = min(_STRETCH_SLOTS, _STRETCH_READINGS // self.ids.size + 1)
         if self.bank:
-            self.bank.sensors.laws.llr(np.zeros((1, self.ids.size)))  # loads compiled code ahead of time
+            # A throwaway loads the compiled code before a slot is open.
+            SensorBank(served.network, self.ids).sense(1, np.zeros((1, self.ids.size)))
 
     @property
     def learns(self) -> bool:
