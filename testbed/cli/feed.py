@@ -1,6 +1,5 @@
 """`testbed feed`."""
 
-import os
 import signal
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -11,22 +10,22 @@ from testbed.cli.options import EpisodeGap, Json
 from testbed.cli.plugins import Plugin
 from testbed.cli.printing import print_run
 from testbed.cli.reading import print_remarks, with_reading_options
-from testbed.cli.security import TlsKey, TokenFile, file_option
+from testbed.cli.security import USUAL_ADDRESS, To, file_option, with_client_security
 from testbed.errors import InputError
 
 if TYPE_CHECKING:
+    from testbed.live.security import Security
     from testbed.tables.options import ReadOptions
 
 
 @with_reading_options
+@with_client_security
 def command(
     data: Annotated[
         str,
         Argument(metavar="DATA", help="A recording, - for standard input, or mqtt://[USER@]HOST:PORT/TOPIC."),
     ],
-    to: Annotated[
-        str, Option(metavar="HOST:PORT", help="Where `testbed serve` listens.")
-    ] = "127.0.0.1:50051",
+    to: To = USUAL_ADDRESS,
     column: Annotated[
         list[str] | None,
         Option(metavar="NAME", help="Feed only this sensor or group, not all that DATA has. Repeatable."),
@@ -45,26 +44,18 @@ def command(
     ] = None,
     episode_gap: EpisodeGap = 20,
     plugin: Plugin = None,
-    tls: Annotated[bool, Option("--tls", help="Use TLS, and trust the public authorities.")] = False,
-    tls_ca: Annotated[Path | None, file_option("Use TLS, and trust this authority.")] = None,
-    tls_cert: Annotated[Path | None, file_option("This client's certificate, for mutual TLS.")] = None,
-    tls_key: TlsKey = None,
-    token_file: TokenFile = None,
     mqtt_ca: Annotated[Path | None, file_option("Use TLS to the broker, and trust this authority.")] = None,
     mqtt_cert: Annotated[Path | None, file_option("This client's certificate for the broker.")] = None,
     mqtt_key: Annotated[Path | None, file_option("The private key of --mqtt-cert.")] = None,
     mqtt_password_file: Annotated[
         Path | None, file_option("The broker user's password. Or set TESTBED_MQTT_PASSWORD.")
     ] = None,
-    insecure: Annotated[
-        bool, Option("--insecure", help="Allow a token or password beyond loopback without TLS.")
-    ] = False,
     as_json: Json = False,
     *,
+    security: "Security",
     reading: "ReadOptions",
 ) -> None:
     """Attach a file, a pipe or an MQTT topic to a server, as live sensors."""
-    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     from testbed.api.feed import feed
     from testbed.live.client.mqtt import is_mqtt
     from testbed.live.security import Security
@@ -83,20 +74,13 @@ def command(
         resume=resume,
         uncensored=uncensored,
         reading=reading,
-        security=Security(
-            tls=tls,
-            tls_ca=tls_ca,
-            tls_cert=tls_cert,
-            tls_key=tls_key,
-            token_file=token_file,
-            insecure=insecure,
-        ),
+        security=security,
         mqtt_security=Security(
             tls_ca=mqtt_ca,
             tls_cert=mqtt_cert,
             tls_key=mqtt_key,
             token_file=mqtt_password_file,
-            insecure=insecure,
+            insecure=security.insecure,
         ),
         retry_seconds=retry_seconds,
         episode_gap=episode_gap,

@@ -132,7 +132,7 @@ class Connection:
         return self.persist(lambda: self._status(brief))
 
     def meters(self, first_sensor: int) -> wire.GetMetersResponse:
-        request = wire.GetMetersRequest(first_sensor=first_sensor)
+        request = wire.GetMetersRequest(first_sensor=first_sensor, brief=True)
         return self.persist(lambda: self.stub.GetMeters(request, CALL_SECONDS, self.metadata))
 
     def past_alarms(self, after_slot: int) -> list[wire.Alarm]:

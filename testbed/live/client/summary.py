@@ -12,6 +12,7 @@ from testbed.live.client.connection import Connection
 from testbed.live.client.stream import Traffic
 from testbed.live.reports import health_name
 from testbed.results.account import Account
+from testbed.results.histogram import Histogram
 from testbed.results.journal import Journal
 from testbed.results.meters import join_counts
 from testbed.results.result import RunResult
@@ -63,7 +64,9 @@ class Meters:
         while (first := pages[-1].sensors.first + pages[-1].sensors.count) < status.sensors:
             pages.append(connection.meters(first))
         by_sensor = [{name: np.array(c.values, np.int64) for name, c in p.by_sensor.items()} for p in pages]
-        histograms = {name: np.array(c.values, np.int64) for name, c in pages[0].histograms.items()}
+        histograms = {name: Histogram().counts for name in pages[0].histograms}
+        for name, counts in pages[0].histograms.items():
+            histograms[name][: len(counts.values)] = counts.values
         return cls(status, join_counts(by_sensor), histograms, roster)
 
     def total_since(self, earlier: Self, name: str) -> int:
