@@ -1,38 +1,27 @@
 """`testbed fit`."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from testbed.core.arrays import Floats
 from testbed.display import Shown
 from testbed.errors import InputError, RecordingError
 from testbed.progress import IN_NOTEBOOK, progress_bar
-from testbed.recordings.fit.diagnostics import Finding, about_detector, about_sensors, diagnose
-from testbed.recordings.fit.fitting import Fit, Holdout, check, fit_rows, rehearse
+from testbed.recordings.fit.cycles import Cycle, find_cycles
+from testbed.recordings.fit.diagnostics import Finding, about_sensors
+from testbed.recordings.fit.fitting import Fit, FittedSensor, check, fit_rows, rehearse
 from testbed.recordings.fit.inputs import Inputs, Rows, RowsLike, gather
 from testbed.recordings.fit.options import DEFAULT_ARLFA, DEFAULT_CLIP, DEFAULT_SHIFT, Direction, FitOptions
+from testbed.recordings.fit.promise import Holdout, about_promise, supported_arlfa
 from testbed.scenario.model import Scenario
 from testbed.tables.options import ReadOptions, with_period
 from testbed.tables.source import Data
 
-
-@dataclass(frozen=True)
-class FittedSensor:
-    name: str
-    law: str
-    mean: float
-    spread: float
-    """The readings' standard deviation."""
-    order: int
-    """Of the whitening filter."""
-    drifts: bool
-    shift: float
-    """What f1 adds to the residuals, in their standard deviations."""
+_MOST_CYCLES_SOUGHT = 100
+"""Columns, in a plain fit, which only warns of a cycle."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +31,9 @@ class FitResult(Shown):
     scenario: Scenario
     sensors: int
     train: tuple[int, int]
+    learns: bool = False
     arlfa: float
+    supported_arlfa: float | None = None
     send_rate: float
     threshold: float
     threshold_under_laws: float
@@ -64,6 +55,7 @@ def fit(
     data: Data,
     *,
     train: RowsLike | None = None,
+    learn: bool = False,
     shift: float | None = None,
     direction: Direction | None = None,
     faulty: RowsLike | None = None,
@@ -90,6 +82,8 @@ def fit(
     Args:
         data: The recording's path, a 2-D array, or a pandas, Polars or Arrow table.
         train: The quiet rows. By default, all.
+        learn: Write a detector that goes on learning in service: cycles, levels, spreads and how rough
+            each sensor is. It watches for any change, so `shift` is then for simulated runs alone.
         shift: The change to watch for, in standard deviations. By default 2.
         direction: "up", "down", or by default "both".
         faulty: Rows that show the change, in place of `shift`.
@@ -121,6 +115,11 @@ def fit(
     from_fault = faulty is not None or faulty_file is not None
     if from_fault and (shift is not None or direction is not None):
         raise InputError("f1 comes from a shift or from faulty rows, not both. Drop --shift and --direction.")
+    if learn and (from_fault or clip is not None):
+        raise InputError(
+            "--learn watches for any change, spikes included. "
+            "Drop --faulty, --faulty-file and --clip, or drop --learn."
+        )
     for flag, path, example in (("--out", out, "fitted.toml"), ("--report", report, "fit.html")):
         if path is not None and any(_same_file(path, given) for given in (data, faulty_file)):
             raise InputError(
@@ -139,6 +138,7 @@ def fit(
         clip=DEFAULT_CLIP * whiten if clip is None else clip,
         follow=follow and whiten,
         seed=seed,
+        learn=learn,
     )
     inputs = gather(
         data,
@@ -152,19 +152,21 @@ def fit(
     )
     names, training = inputs.names, inputs.training
     with progress_bar("fits", 1 if inputs.quiet else 2, progress) as done:
+        sought = slice(None if learn else _MOST_CYCLES_SOUGHT)
+        cycles = find_cycles(names[sought], training.readings[:, sought], inputs.spacing)
         try:
-            fitted = fit_rows(names, training.readings, inputs.faulty, options)
+            fitted = fit_rows(names, training, inputs.faulty, cycles, options)
         except RecordingError as error:
             raise RecordingError(f"{inputs.file}, {training}: {error}") from None
         done(1)
         if inputs.quiet:
             checked: Holdout | None = check(fitted, names, inputs.quiet, options)
         else:
-            checked = rehearse(names, training, inputs.faulty, options)
+            checked = rehearse(names, training, inputs.faulty, cycles, options)
     fitted = replace(fitted, scenario=fitted.scenario.replace(recording=inputs.recording))
     if out is not None:
         fitted.scenario.save(out, _comment(inputs, options))
-    result = _result(inputs, fitted, checked, options)
+    result = _result(inputs, fitted, cycles, checked, options)
     if report is not None:
         _write_report(Path(report), result, inputs.file)
     return result
@@ -185,58 +187,48 @@ def _same_file(one: str | os.PathLike[str], other: Data | None) -> bool:
 
 def _comment(inputs: Inputs, options: FitOptions) -> str:
     change = f"a shift of {options.shift:g} standard deviations" if inputs.faulty is None else "faulty rows"
-    return (
-        f"Fitted by `testbed fit` to {inputs.training} of {Path(inputs.file).name}, "
-        f"for ARLFA {options.arlfa:g} at send rate {options.rate:g}.\n"
-        f"f1 is from {change}. With `whiten`, f0 and f1 are the laws of that filter's residuals.\n"
+    laws = (
+        "f0 is the law of the residuals of `whiten`. f1 and [change] are for simulated runs alone."
+        if options.learn
+        else f"f1 is from {change}. With `whiten`, f0 and f1 are the laws of that filter's residuals.\n"
         "[change] is for simulated runs alone."
+    )
+    return (
+        f"Fitted by `testbed fit{' --learn' * options.learn}` to {inputs.training} of "
+        f"{Path(inputs.file).name}, for ARLFA {options.arlfa:g} at send rate {options.rate:g}.\n{laws}"
     )
 
 
-def _result(inputs: Inputs, fitted: Fit, checked: Holdout | None, options: FitOptions) -> FitResult:
-    training = inputs.training
-    usable = replace(training, readings=training.readings[:, np.isin(inputs.names, fitted.names)])
-    unmoved = {
-        name: "unmoved by the fault"
-        for name, on in zip(fitted.names, fitted.change.watched, strict=True)
-        if not on
-    }
-    diagnosed = diagnose(fitted.names, fitted.channels, usable, whiten=options.whiten)
-    findings = [*fitted.left_out, *(finding for finding in diagnosed if finding.sensor not in unmoved)]
+def _result(
+    inputs: Inputs, fitted: Fit, cycles: Mapping[str, Cycle], checked: Holdout | None, options: FitOptions
+) -> FitResult:
+    training, column = inputs.training, {name: at for at, name in enumerate(inputs.names)}
+    forecast = [
+        Finding(sensor.name, "cycle", f"has {cycles[sensor.name].name}, which its filter forecasts")
+        for sensor in fitted.sensors
+        if sensor.cycle
+    ]
     return FitResult(
         scenario=fitted.scenario,
         sensors=fitted.network.size,
         train=(training.first, training.last),
+        learns=options.learn,
         arlfa=options.arlfa,
+        supported_arlfa=supported_arlfa(checked),
         send_rate=options.rate,
         threshold=fitted.network.threshold,
-        threshold_under_laws=round(fitted.under_laws.threshold, 3),
-        fitted=_sensors(fitted),
-        left_out=inputs.left_out | {finding.sensor: finding.kind for finding in fitted.left_out} | unmoved,
+        threshold_under_laws=fitted.threshold_under_laws,
+        fitted=fitted.sensors,
+        left_out=inputs.left_out | fitted.left_out,
         holdout=checked,
-        findings=findings,
-        notes=inputs.notes,
+        findings=fitted.findings + forecast,
+        notes=[*inputs.notes, *about_sensors(forecast)],
         warnings=[
             *inputs.warnings,
-            *about_sensors(findings),
-            *about_detector(training, fitted, checked, options),
+            *about_sensors(fitted.findings),
+            *fitted.warnings,
+            *about_promise(training, checked, options),
         ],
-        _readings=usable.readings[:, fitted.change.watched],
+        _readings=training.readings[:, [column[sensor.name] for sensor in fitted.sensors]],
         _residuals=fitted.residuals,
     )
-
-
-def _sensors(fitted: Fit) -> list[FittedSensor]:
-    channels = fitted.channels
-    return [
-        FittedSensor(
-            name=group.name,
-            law=group.f0.dist,
-            mean=float(channels.mean[at]),
-            spread=float(channels.readings.spread[at]),
-            order=len(group.whiten.ar) if group.whiten else 0,
-            drifts=bool(channels.drifts[at]),
-            shift=float(fitted.change.shift[at]),
-        )
-        for group, at in zip(fitted.scenario.sensors, np.flatnonzero(fitted.change.watched), strict=True)
-    ]

@@ -23,6 +23,10 @@ def command(
     train: Annotated[
         str | None, Option(metavar="FIRST:LAST", help="The quiet rows, counted from 1.  [default: all]")
     ] = None,
+    learn: Annotated[
+        bool,
+        Option("--learn", help="Go on learning in service: cycles, levels, spreads. Best for real plants."),
+    ] = False,
     shift: Annotated[
         float | None,
         Option(metavar="SIGMAS", help="The change to watch for, in standard deviations.  [default: 2]"),
@@ -72,6 +76,7 @@ def command(
     result = fit(
         data,
         train=train,
+        learn=learn,
         shift=shift,
         direction=direction,
         faulty=faulty,
@@ -99,19 +104,22 @@ def command(
 
 def _summarise(result: "FitResult", out: Path) -> None:
     from testbed.recordings.fit.diagnostics import listed
+    from testbed.report.fit_page import support
     from testbed.report.summary import count
 
     first, last = result.train
     raised = result.threshold > result.threshold_under_laws + 0.01
     how = f"raised from {result.threshold_under_laws:.3g}" if raised else "confirmed"
+    how = "judged by each sensor's own history" if result.learns else f"{how} by the block bootstrap"
     reasons: dict[str, list[str]] = {}
     for name, reason in result.left_out.items():
         reasons.setdefault(reason, []).append(name)
     print_facts(
         f"Wrote {out}: {count(result.sensors, 'sensor')}, from rows {first:,} to {last:,}.",
         [
-            ("Promise", f"ARLFA {result.arlfa:,.0f} at a send rate of {result.send_rate:g}"),
-            ("Threshold", f"{result.threshold:.3g}, {how} by the block bootstrap"),
+            ("Aim", f"ARLFA {result.arlfa:,.0f} at a send rate of {result.send_rate:g}"),
+            ("Supported", support(result)),
+            ("Threshold", f"{result.threshold:.3g}, {how}"),
             *(("Left out", f"{listed(names)} ({reason})") for reason, names in reasons.items()),
         ],
     )
@@ -123,19 +131,32 @@ def _summarise(result: "FitResult", out: Path) -> None:
             f"{s.mean:.5g}",
             f"{s.spread:.3g}",
             f"{s.order}{', drifts' * s.drifts}",
-            f"{s.shift:.2g}",
+            (f"{s.cycle:,}" if s.cycle else "-") if result.learns else f"{s.shift:.2g}",
         )
         for s in result.fitted[:_MOST_SENSORS]
     ]
-    print_table([("Sensor", "Law", "Mean", "Spread", "Filter order", "Residual shift"), *rows])
+    print_table(
+        [
+            (
+                "Sensor",
+                "Law",
+                "Mean",
+                "Spread",
+                "Filter order",
+                "Cycle" if result.learns else "Residual shift",
+            ),
+            *rows,
+        ]
+    )
     if result.sensors > _MOST_SENSORS:
         say(f"  and {result.sensors - _MOST_SENSORS:,} more")
     if held := result.holdout:
+        unit, false = ("episodes", held.false_episodes) if result.learns else ("alarms", held.false_alarms)
         say("")
         print_table(
             [
                 (f"Held-out rows {held.first:,} to {held.last:,}", "Promised", "Real"),
-                ("False alarms", f"{held.promised_false_alarms:.2g}", f"{held.false_alarms:,}"),
+                (f"False {unit}", f"{held.promised_false_alarms:.2g}", f"{false:,}"),
                 ("Send rate", f"{held.promised_send_rate:.3g}", f"{held.send_rate:.3g}"),
             ]
         )

@@ -19,7 +19,6 @@ from math import log
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from testbed.core.arrays import Floats, Ints, Mask
 from testbed.core.compiled import compiled
@@ -64,6 +63,7 @@ LEARNER = np.dtype(
     [
         ("slots", float),  # readings judged; 0 before the first
         # The readings, rebuilt from their residuals.
+        ("lags", float),
         ("weights", float, MOST_LAGS),
         ("past", float, MOST_LAGS),
         # What is normal, and how many readings say so.
@@ -100,6 +100,9 @@ LEARNER = np.dtype(
 )
 """One sensor's whole memory, in standard deviations of f0. It is stored as a row of plain numbers."""
 Learner = Any
+"""A record of that type."""
+Learners = Any
+"""An array of them."""
 
 
 class Settings(NamedTuple):
@@ -109,7 +112,7 @@ class Settings(NamedTuple):
     forget_after: int
 
 
-def as_learners(rows: Floats) -> NDArray[np.void]:
+def as_learners(rows: Floats) -> Learners:
     """A view of rows of numbers, with the fields of `LEARNER` in place of the last axis."""
     return rows.view(LEARNER)[..., 0]
 
@@ -122,7 +125,7 @@ def blank(sensors: int) -> Floats:
     return rows
 
 
-def rehearse(learners: NDArray[np.void], residuals: Floats) -> Floats:
+def rehearse(learners: Learners, residuals: Floats) -> Floats:
     """Learn from quiet residuals, shaped (slots, sensors). It gives the peaks, by sensor and test."""
     slots, rates = np.ascontiguousarray(residuals[:, None]), np.ones(learners.size)
     never_alarm = Settings(np.inf, learners.size, 1, 1)
@@ -139,21 +142,24 @@ def rehearse(learners: NDArray[np.void], residuals: Floats) -> Floats:
 
 @compiled
 def watch(
-    learners: NDArray[np.void], residuals: Floats, rates: Floats, settings: Settings
+    learners: Learners, residuals: Floats, rates: Floats, settings: Settings
 ) -> tuple[Mask, Floats, Ints, Ints]:
     """Residuals shaped (slots, copies, sensors). For each: whether to send, its surprise, way and age."""
     send, surprises = np.zeros(residuals.shape, np.bool_), np.zeros(residuals.shape)
     ways, ages = np.zeros(residuals.shape, np.int64), np.zeros(residuals.shape, np.int64)
-    for at in np.ndindex(residuals.shape):
-        if not np.isnan(residuals[at]):
-            send[at], surprises[at], ways[at], ages[at] = _step(
-                learners[at[1:]], min(max(residuals[at], -1e15), 1e15), rates[at[2]], settings
-            )
+    for slot in range(len(residuals)):
+        for copy in range(len(learners)):
+            for sensor in range(len(rates)):
+                residual, at = residuals[slot, copy, sensor], (slot, copy, sensor)
+                if not np.isnan(residual):
+                    send[at], surprises[at], ways[at], ages[at] = _step(
+                        learners[copy, sensor], min(max(residual, -1e15), 1e15), rates[sensor], settings
+                    )
     return send, surprises, ways, ages
 
 
 @compiled
-def accept(learners: NDArray[np.void], chosen: Mask) -> None:
+def accept(learners: Learners, chosen: Mask) -> None:
     """End these sensors' excursions, and take what they now read as normal."""
     for at in np.ndindex(chosen.shape):
         if chosen[at] and learners[at].length:
@@ -169,6 +175,8 @@ def _step(own: Learner, residual: float, rate: float, settings: Settings) -> tup
         _refit(own, settings)
     own.slots += 1
     reading = _rebuild(own, residual)
+    if own.slots <= own.lags:  # the filter is still forecasting from a past that it made up
+        return rate >= 1, 0.0, 0, 1
     signs = _raise_tests(own, reading, residual)
 
     surprise, lead, plain, is_out = -np.inf, 0, 0.0, False
@@ -211,7 +219,7 @@ def _step(own: Learner, residual: float, rate: float, settings: Settings) -> tup
 def _rebuild(own: Learner, residual: float) -> float:
     """Undo the autoregression, which hides how far a slow-moving reading has strayed."""
     reading = residual
-    for lag in range(MOST_LAGS - 1, -1, -1):
+    for lag in range(int(own.lags) - 1, -1, -1):
         reading += own.weights[lag] * own.past[lag]
         if lag:
             own.past[lag] = own.past[lag - 1]

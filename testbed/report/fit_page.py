@@ -1,6 +1,5 @@
 """The table, the plot and the page of a fit."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from math import ceil
 from pathlib import Path
@@ -26,6 +25,7 @@ def write_fit_page(path: Path, result: "FitResult", title: str) -> None:
     sections = [Section("Warnings", facts=[("", warning) for warning in result.warnings])] * bool(
         result.warnings
     )
+    sections.append(Section("What the data supports", f"{support(result)}."))
     sections.append(Section("Sensors", table=summary(result)[: _MOST_ROWS + 1]))
     if result.left_out:
         sections.append(Section("Left out", facts=list(result.left_out.items())[:_MOST_ROWS]))
@@ -48,13 +48,21 @@ def headline(result: "FitResult") -> str:
     )
 
 
+def support(result: "FitResult") -> str:
+    """What the held-out rows show of the ARLFA."""
+    if not (held := result.holdout) or result.supported_arlfa is None:
+        return "No ARLFA, as no rows were held out"
+    rows, false = held.last - held.first + 1, count(held.false_episodes, "false episode")
+    return f"ARLFA {result.supported_arlfa:,.0f} or more (95% sure), by {false} in {rows:,} held-out rows"
+
+
 def summary(result: "FitResult") -> list[list[str]]:
     table = [["Sensor", "Mean", "Spread", "Law", "Filter order", "Cycle", "Findings"]]
     kinds: dict[str, list[str]] = {}
     for finding in result.findings:
         kinds.setdefault(finding.sensor, []).append(finding.kind.replace("_", " "))
-    for column, one in enumerate(result.fitted):
-        cycle = f"{length:,} rows" if (length := len(_cycle_values(result, column))) else ""
+    for one in result.fitted:
+        cycle = f"{one.cycle:,} rows" if one.cycle else ""
         numbers = (f"{one.mean:.5g}", f"{one.spread:.3g}", one.law, str(one.order))
         table.append([one.name, *numbers, cycle, ", ".join(kinds.get(one.name, ()))])
     return table
@@ -105,12 +113,9 @@ def _thinned(label: str, first: int, values: Floats, color: str) -> Series:
     return Series(label, first + rows, shortened(values[rows]), kind="line", color=color)
 
 
-def _cycle_values(result: "FitResult", column: int) -> Sequence[float]:
-    whiten = result.scenario.sensors[column].whiten
-    return getattr(whiten, "cycle", None) or ()
-
-
 def _cycle(result: "FitResult", column: int) -> Panel | None:
-    if not (values := _cycle_values(result, column)):
+    whiten = result.scenario.sensors[column].whiten
+    if not (whiten and whiten.cycle):
         return None
-    return Panel("row within the cycle", "cycle", [_thinned("cycle", 1, np.array(values), GREEN)], height=1.3)
+    shape = _thinned("cycle", 1, whiten.mean + np.array(whiten.cycle), GREEN)
+    return Panel("row within the cycle", "usual reading", [shape], height=1.3)

@@ -84,7 +84,7 @@ def build_history(groups: Sequence[tuple[History | None, Whiten | None, int]]) -
             raise ScenarioError(
                 f"whiten.ar: a group with a `history` takes {MOST_LAGS} lags at most. Drop some."
             )
-        own["weights"][: len(weights)] = weights
+        own["lags"], own["weights"][: len(weights)] = len(weights), weights
         own["scale"], own["usual"] = history.scale, history.usual
         own["seen"] = own["scale_seen"] = own["era_slots"][0] = history.slots
         own["drift_seen"] = 5 - FIRST_SLOTS  # the readings may have drifted since the fit

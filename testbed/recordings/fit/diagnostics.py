@@ -1,21 +1,17 @@
-"""What in the training rows, and in how the detector fared on them, should make a user doubt the fit."""
+"""What in the training rows should make a user doubt the fit."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.special import pdtrc
 
 from testbed.core.arrays import Floats, Ints, Mask
 from testbed.core.laws.two_sided import mirrored
+from testbed.core.network import Network
 from testbed.recordings.fit.autoregression import Autoregression, Series
 from testbed.recordings.fit.channels import FEW_VALUES, FEWEST_INDEPENDENT_ROWS, Channels
+from testbed.recordings.fit.cycles import Cycle
 from testbed.recordings.fit.inputs import Stretch
-from testbed.recordings.fit.options import FitOptions
-
-if TYPE_CHECKING:
-    from testbed.recordings.fit.fitting import Fit, Holdout
 
 FEWEST_READINGS = 20
 LARGEST_READING = 1e100
@@ -27,7 +23,7 @@ _LONGEST_NAME = 200
 class Finding:
     sensor: str
     kind: str
-    """`drift`, `change`, `correlation`, `few_values`, `outliers`, `duplicate`, or why it was left out."""
+    """One word, such as `drift` or `cycle`. docs/fitting.md lists them."""
     text: str
 
 
@@ -56,7 +52,9 @@ def unusable(names: Sequence[str], training: Floats) -> list[Finding]:
     return list(found.values())
 
 
-def diagnose(names: Sequence[str], channels: Channels, training: Stretch, *, whiten: bool) -> list[Finding]:
+def diagnose(
+    names: Sequence[str], channels: Channels, training: Stretch, *, whiten: bool = True, clips: bool = True
+) -> list[Finding]:
     readings = channels.readings
     step = _Step.likeliest(readings)
     # Positions count a column's own readings, so its gaps have to be counted back in.
@@ -101,6 +99,11 @@ def diagnose(names: Sequence[str], channels: Channels, training: Stretch, *, whi
         lambda at: (
             f"{'keeps' if whiten else 'has'} a correlation of {correlation[at]:+.2f} at lag {lag[at] + 1}"
         ),
+    )
+    report(
+        "ringing",
+        channels.rings & clips,
+        lambda _: "has a filter that would ring if it were clipped, so it is not, and outliers will echo",
     )
     report(
         "few_values",
@@ -188,45 +191,24 @@ def listed(names: Sequence[str]) -> str:
     return ", ".join(map(repr, names[:_MOST_NAMES])) + more
 
 
-def about_detector(
-    training: Stretch, fit: "Fit", holdout: "Holdout | None", options: FitOptions
-) -> Iterator[str]:
-    rows = len(training.readings)
-    if training.labelled is not None:
-        yield (
-            f"The training rows seem to hold a change: the file labels row {training.labelled:,} as one. "
-            "End --train before it."
-        )
-    if rows < options.arlfa:
-        yield (
-            f"Too little data to support an ARLFA of {options.arlfa:,.0f}: {rows:,} quiet rows cannot show "
-            "alarms that rare, so it rests on the fitted laws. Train on more rows if you can."
-        )
-    if fit.setting.threshold > 1.5 * fit.under_laws.threshold:
-        yield (
-            f"The training rows are much rougher than the fitted laws, so the threshold was raised from "
-            f"{fit.under_laws.threshold:.3g} to {fit.setting.threshold:.3g}, for every sensor. "
-            f"The roughest is {_roughest(fit)!r}: check that it was quiet, or give it to --ignore."
-        )
-    if holdout is None:
-        yield "Too few rows to hold any out for a check. Give more to --train, or name some in --holdout."
+def about_cycles(names: Sequence[str], cycles: Mapping[str, Cycle]) -> Iterator[Finding]:
+    for name in names:
+        if name in cycles:
+            text = f"has {cycles[name].name}, which can hide a change or raise false alarms; add --learn"
+            yield Finding(name, "cycle", text)
+
+
+def about_roughness(network: Network, residuals: Floats, under_laws: float, both_ways: bool) -> Iterator[str]:
+    """Name the sensor whose CuSum climbs highest in the training rows, if they raised the threshold much."""
+    if network.threshold <= 1.5 * under_laws:
         return
-    if holdout.false_alarms and pdtrc(holdout.false_alarms - 1, holdout.promised_false_alarms) < 0.02:
-        yield (
-            f"The held-out rows raised {holdout.false_alarms:,} false alarm(s) where "
-            f"{holdout.promised_false_alarms:.2g} were promised. Train on more rows, or raise --shift."
-        )
-    if holdout.send_rate > 1.5 * holdout.promised_send_rate:
-        yield (
-            f"The held-out rows sent at a rate of {holdout.send_rate:.3g} where "
-            f"{holdout.promised_send_rate:.3g} was promised. Train on more rows."
-        )
-
-
-def _roughest(fit: "Fit") -> str:
-    """The sensor whose CuSum climbs highest in the training rows."""
-    assumed = fit.network.sensors.laws
-    directions = [assumed, mirrored(assumed)] if fit.both_ways else [assumed]
-    sums = np.nancumsum([laws.llr(fit.residuals) for laws in directions], axis=1)
+    assumed = network.sensors.laws
+    directions = [assumed, mirrored(assumed)] if both_ways else [assumed]
+    sums = np.nancumsum([laws.llr(residuals) for laws in directions], axis=1)
     cusums = sums - np.minimum.accumulate(sums, axis=1).clip(max=0)
-    return fit.network.roster[int(cusums.max(axis=(0, 1)).argmax())]
+    roughest = network.roster[int(cusums.max(axis=(0, 1)).argmax())]
+    yield (
+        f"The training rows are much rougher than the fitted laws, so the threshold was raised from "
+        f"{under_laws:.3g} to {network.threshold:.3g}, for every sensor. The roughest is {roughest!r}: "
+        "check that it was quiet, give it to --ignore, or add --learn."
+    )

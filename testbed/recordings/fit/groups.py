@@ -68,7 +68,7 @@ def whitening(channels: Channels, options: FitOptions, shift: Floats) -> Whiteni
     return Whitening(
         mean=channels.mean * filtered,
         weights=channels.weights * filtered[:, None],
-        clip=np.where(filtered & (options.clip > 0), clip, np.inf),
+        clip=np.where(filtered & ~channels.rings & (options.clip > 0), clip, np.inf),
         follow=follow * (filtered & ~channels.drifts & options.follow),
     )
 

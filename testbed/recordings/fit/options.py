@@ -28,6 +28,7 @@ class FitOptions:
     """In standard deviations of the residuals; 0 for none."""
     follow: bool
     seed: int
+    learn: bool = False
 
     def __post_init__(self) -> None:
         for name in ("shift", "arlfa", "rate", "clip"):
@@ -47,5 +48,10 @@ class FitOptions:
         if self.clip != 0 and not (isfinite(self.clip) and self.clip >= 2):
             raise InputError(
                 f"--clip must be 2 standard deviations or more, or 0 for none, not {self.clip:g}."
+            )
+        if self.learn and not (self.direction == "both" and self.whiten and self.follow):
+            raise InputError(
+                "--learn watches both ways, whitens and follows the level. "
+                "Drop --direction, --no-whiten and --no-follow, or drop --learn."
             )
         object.__setattr__(self, "seed", as_count("--seed", self.seed, 0, 2**63 - 1))
