@@ -34,7 +34,8 @@ def incident_in_words(report: Report) -> str:
     if report["alarms"] > 1:
         slots = f"{report['alarms']:,} alarms in slots {report['first']} to {report['last']}"
     drivers = f", driven by {_drivers_in_words(report)}" if report["drivers"] else ""
-    return slots + (f" ({report['time']})" if report["time"] else "") + drivers
+    accepted = f"; now taken as normal: {', '.join(report['accepted'])}" if report["accepted"] else ""
+    return slots + (f" ({report['time']})" if report["time"] else "") + drivers + accepted
 
 
 def _drivers_in_words(report: Report) -> str:

@@ -969,7 +969,7 @@ class GetStatusResponse(_message.Message):
     absent_sensors: _builtins.int
     """How many sensors have no source, or a dead or dropped one."""
     waiting_for: _builtins.str
-    """In lockstep, what the open slot is waiting for, in words."""
+    """What the open slot is waiting for, in words. Empty on the wall clock."""
     now_ns: _builtins.int
     """The server's clock, in nanoseconds since 1970, to correct SampleBatch.sent_at_ns by."""
     incidents: _builtins.int
@@ -988,7 +988,7 @@ class GetStatusResponse(_message.Message):
 
     @_builtins.property
     def sources(self) -> _containers.RepeatedCompositeFieldContainer[Global___SourceStatus]:
-        """The first 2,000 sources."""
+        """Up to 2,000 sources. Those in trouble are never left out for others."""
 
     @_builtins.property
     def absent_names(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
@@ -1515,7 +1515,7 @@ class Incident(_message.Message):
 
     @_builtins.property
     def accepted(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """The sensors that took their new level as normal by themselves, in a detector that learns."""
+        """In a detector that learns, up to 20 sensors whose new level is now normal, by itself or by Acknowledge."""
 
     def __init__(
         self,
@@ -1595,7 +1595,7 @@ class AcknowledgeRequest(_message.Message):
     INCIDENT_FIELD_NUMBER: _builtins.int
     NOTE_FIELD_NUMBER: _builtins.int
     incident: _builtins.int
-    """Its number, or 0 for every incident not yet acknowledged. To acknowledge one again changes nothing."""
+    """Its number, or 0 for every incident not yet acknowledged. The first time and note are kept."""
     note: _builtins.str
     """Optional: who, or why. At most 1,000 printable characters."""
     def __init__(

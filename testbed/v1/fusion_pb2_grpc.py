@@ -140,7 +140,7 @@ class FusionServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def Acknowledge(self, request, context):
-        """Records that an operator has seen an incident. A detector that learns takes the present level of the
+        """Records that an operator has seen an incident. A detector that learns takes the present level of an open
         incident's drivers as normal. If the server asks for any credential, this and Reload need an operator's
         token, and otherwise fail with PERMISSION_DENIED.
         """

@@ -92,7 +92,7 @@ class FusionServiceStub:
     ListIncidents: _grpc.UnaryUnaryMultiCallable[_fusion_pb2.ListIncidentsRequest, _fusion_pb2.ListIncidentsResponse]
     """Incidents, oldest first, a page at a time."""
     Acknowledge: _grpc.UnaryUnaryMultiCallable[_fusion_pb2.AcknowledgeRequest, _fusion_pb2.AcknowledgeResponse]
-    """Records that an operator has seen an incident. A detector that learns takes the present level of the
+    """Records that an operator has seen an incident. A detector that learns takes the present level of an open
     incident's drivers as normal. If the server asks for any credential, this and Reload need an operator's
     token, and otherwise fail with PERMISSION_DENIED.
     """
@@ -134,7 +134,7 @@ class FusionServiceAsyncStub(FusionServiceStub):
     ListIncidents: _aio.UnaryUnaryMultiCallable[_fusion_pb2.ListIncidentsRequest, _fusion_pb2.ListIncidentsResponse]  # type: ignore[assignment]
     """Incidents, oldest first, a page at a time."""
     Acknowledge: _aio.UnaryUnaryMultiCallable[_fusion_pb2.AcknowledgeRequest, _fusion_pb2.AcknowledgeResponse]  # type: ignore[assignment]
-    """Records that an operator has seen an incident. A detector that learns takes the present level of the
+    """Records that an operator has seen an incident. A detector that learns takes the present level of an open
     incident's drivers as normal. If the server asks for any credential, this and Reload need an operator's
     token, and otherwise fail with PERMISSION_DENIED.
     """
@@ -215,7 +215,7 @@ class FusionServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _fusion_pb2.AcknowledgeRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_fusion_pb2.AcknowledgeResponse, _abc.Awaitable[_fusion_pb2.AcknowledgeResponse]]:
-        """Records that an operator has seen an incident. A detector that learns takes the present level of the
+        """Records that an operator has seen an incident. A detector that learns takes the present level of an open
         incident's drivers as normal. If the server asks for any credential, this and Reload need an operator's
         token, and otherwise fail with PERMISSION_DENIED.
         """

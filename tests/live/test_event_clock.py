@@ -281,3 +281,21 @@ def test_a_client_that_knows_only_lockstep_starts_at_the_present(serve):
     clock = next(peer.call).event_clock
     assert 0 <= status_of(address).now_ns - clock.origin_ns < 2 * clock.period_ns == clock.lateness_ns
     assert peer.closed().slot == 1
+
+
+@pytest.mark.parametrize("time_ns", [-(2**63), 2**63 - 1])
+def test_a_time_at_the_end_of_the_range_fixes_no_origin(time_ns):
+    desk = event_desk()
+    desk.send(raw(desk, 0, 1, 2), batch(time_ns=time_ns, sensors=[0], values=[1.0]))
+    assert (desk.at(1e6), desk.open.origin) == ([], None)
+
+
+def test_the_origin_is_stored_and_one_in_the_future_can_be_let_go(serve, tmp_path):
+    def origin(**options):
+        with serve(**{"period": "1s", "state": tmp_path} | options) as server:
+            peer = Peer(server.address, "mote").welcomed()
+            stored = peer.welcome.event_clock.origin_ns
+            peer.send(gap(3e9)).leave()
+            return stored
+
+    assert [origin(), origin(), origin(reload=True), origin(period="2s")] == [0, ns(3e9), 0, 0]

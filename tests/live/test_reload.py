@@ -2,6 +2,7 @@
 
 import signal
 
+import numpy as np
 import pytest
 
 import testbed
@@ -9,6 +10,7 @@ from testbed.api import operate
 from testbed.v1 import fusion_pb2 as wire
 from tests.live.harness import (
     CUSUM_AC,
+    MOTES,
     SHIFT,
     Peer,
     alarms_of,
@@ -19,6 +21,7 @@ from tests.live.harness import (
     sample,
     server_process,
     status_of,
+    write_csv,
 )
 
 CUSUM = {"scheme": "cusum", "threshold": 100.0}
@@ -115,3 +118,36 @@ def test_a_state_of_another_scenario_is_taken_up_when_asked(serve, tmp_path):
     status = status_of(serve(new, state=tmp_path, reload=True).address)
     assert (status.run_id, status.statistic, status.threshold) == (peer.welcome.run_id, statistic, 50)
     assert [(source.first_sensor, source.sensors) for source in status.sources] == [(0, 1)]
+
+
+def test_a_learning_detector_accepts_an_acknowledged_level_and_keeps_it(serve, tmp_path):
+    def alarms(slots):
+        return sum(step(peer, slot, *rows[slot]).alarm for slot in slots)
+
+    learning = {"scheme": "learning", "threshold": 9.0, "rate": 0.1, "accept_after": 5000}
+    rows = np.random.default_rng(1).standard_normal((260, 3))
+    rows[100:, 1] += 4
+    peer = Peer((server := serve(motes(learning), state=tmp_path)).address, "mote", **RAW).welcomed()
+    assert alarms(range(1, 100)) == 0 < alarms(range(100, 160))
+    (incident,) = operate.ack(to=server.address)["acknowledged"]
+    assert incident["accepted"] == ["mote-1"]
+    assert step(peer, 160, *rows[160]).accepted == [1]
+    server.reload(more := motes(learning | {"threshold": 9.5}, count=4))
+    server.stop()
+    peer = Peer(serve(more, state=tmp_path, quorum=3).address, *MOTES, **RAW).welcomed()
+    assert alarms(range(161, 260)) == 0
+
+
+def test_a_score_table_gives_the_totals_of_the_schemes_own_rule(serve, tmp_path):
+    scenario, rows = motes({"scheme": "running-sums", "threshold": 4.0}), readings(150, gaps=0)
+    expected = testbed.replay(scenario, write_csv(tmp_path / "rows.csv", rows), runtime="local")
+    peer = Peer(serve(scenario).address, "mote").welcomed()
+    table = peer.welcome.table.scores
+    sensor, reading, score = map(np.array, (table.sensor, table.reading, table.score))
+    scores = [np.interp(rows[:, m], reading[sensor == m], score[sensor == m]) for m in range(3)]
+    sent = np.full(3, 5e6)
+    for slot, totals in enumerate(5e6 + np.cumsum(scores, axis=1).T, 1):
+        moved = np.flatnonzero(np.abs(totals - sent) >= table.step)
+        sent[moved] = totals[moved]
+        peer.send(batch(slot, slot=slot, sensors=moved.tolist(), values=totals[moved].tolist()))
+    assert [closed.slot for closed in peer.leave() if closed.alarm] == expected.alarms != []

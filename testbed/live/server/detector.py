@@ -64,17 +64,20 @@ class Detector:
             self.journal()
         return self._alarm() if self.last.alarm else None
 
+    @property
+    def learns(self) -> bool:
+        """Whether its scheme can be told to take a new level as normal."""
+        sensor_rule = self.network.scheme.sensor_rule(self.network.sensors.take(slice(1)))
+        return hasattr(sensor_rule, "accept") or hasattr(self.center.rule, "accept")
+
     def accept(self, names: list[str]) -> None:
-        """Have a scheme that learns take these sensors' present level as normal."""
-        network = self.network
-        sensors = [
-            sensor for name in names for sensor in network.roster.find(name) if network.roster[sensor] == name
-        ]
+        """Take these sensors' present level as normal. Sources hear of it at the end of the open slot."""
+        roster = self.network.roster
+        sensors = [found[0] for name in names if len(found := roster.find(name)) == 1]
         accept(self.center, sensors)
         if self._bank:
             accept(self._bank, sensors)
-        if hasattr(network.scheme.sensor_rule(network.sensors.take(slice(1))), "accept"):
-            self._accepted = sorted({*self._accepted, *sensors})
+        self._accepted = sorted({*self._accepted, *sensors})
 
     def take_over(self, old: "Detector", kinship: Kinship) -> None:
         """Go on from where a detector of another scenario stands. This one must be fresh."""
@@ -175,6 +178,8 @@ class Detector:
             if not raw.any():
                 return sent
             self._bank = brief(SensorBank(self.network), self.last)
+        if self._bank.whitening and (passed_over := intake.slot - self.last.slot - 1):
+            self._bank.whitening.skip(self._bank.memories["filter"], passed_over)
         judged = self._bank.sense(intake.slot, np.where(raw, sent.packets.value, np.nan))
         return _merged(judged, sent, raw)
 

@@ -53,7 +53,9 @@ class EventClock(OpenSlot):
         self._tolerance = 2 * self._lateness + MARGIN + self.heartbeat
         """How far from the server's clock a source that is on time can be."""
         self._grace = max(CATCH_UP_SECONDS, self._lateness)
-        self._first = self._index(-(2**63)) - slot if origin is None else origin
+        self._possible = range(self._index(-(2**63)) + 1, self._index(2**63) - 1)
+        """The indexes in the grid whose times fit a message."""
+        self._first = self._possible.start - slot if origin is None else origin
         self._earliest: int | None = None
         self._gathered_at = self._keeping_up_at = inf
         """When to stop waiting for more sources; and from when the server's clock sets the deadlines."""
@@ -306,12 +308,13 @@ class EventClock(OpenSlot):
 
     def _admit(self, source: Source, slot: int, now: float, spoken_for: bool = True) -> bool:
         """Note that a source has got as far as `slot`, unless its clock must be wrong."""
-        if self.origin is None:
+        if self._first + slot - 1 not in self._possible:
+            return False
+        if self.origin is None and not source.simulated:
             if self._earliest is None:
                 is_present = abs(now - self._end(slot)) <= self._tolerance
                 self._gathered_at = now + max(self._lateness, 0 if is_present else self.timing.patience)
-            if not source.simulated:
-                self._earliest = min(slot, self._earliest or slot)
+            self._earliest = min(slot, self._earliest or slot)
         start = self._earliest or self.slot
         if slot > start + SLOTS_AHEAD + self._slots_held and slot > self._present(now) + self._late_slots:
             return False

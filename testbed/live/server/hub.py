@@ -64,6 +64,7 @@ class Hub:
         store: Store,
         episode_gap: int,
         receivers: Mapping[str, Receiver],
+        mend_clock: bool = False,
     ) -> None:
         self.served, self.store = served, store
         self.detector = Detector.warm(served.network)
@@ -72,7 +73,7 @@ class Hub:
         """The latest slots, each with its statistic and threshold."""
         try:
             saved = self._recover()
-            self.open = _clock(served.network, timing, self.detector.last.slot + 1, store)
+            self.open = _clock(served.network, timing, self.detector.last.slot + 1, store, mend_clock)
             self.notifier = Notifier(store, receivers)
             self.incidents = Incidents(store, self.notifier, episode_gap, self.detector.last.slot)
             self.watch = Watch(self.open, store, self.notifier, time.monotonic())
@@ -230,7 +231,8 @@ class Hub:
             self.open.start_clock(now)
         try:
             due = max(self.open.due(now), self._rest_until)
-            if due <= now or self.store.writes or self.open.gone or self.open.origin != self._origin:
+            has_news = self.store.writes or self.open.gone or self.open.origin != self._origin
+            if due <= now or has_news or self.locked_since:
                 due = self._close_due(now, due) if self.store.reserve() else self._wait_for_lock(now)
         except Exception as error:  # The state is in doubt, so nothing more may be announced or stored.
             self.stop(error)
@@ -402,14 +404,16 @@ class Hub:
         return saved
 
 
-def _clock(network: Network, timing: Timing, slot: int, store: Store) -> OpenSlot:
-    """A stored origin holds only for its own grid. On another, the next reading fixes a new one."""
-    *grid, origin = store.fact("clock", [None])
-    if origin is not None and not (timing.grid and tuple(grid) == astuple(timing.grid)):
-        log.warning(
-            "The state was stored on another clock. Its slots keep their numbers, but not their times."
-        )
-        store.set_fact("clock", [origin := None])
+def _clock(network: Network, timing: Timing, slot: int, store: Store, mend: bool) -> OpenSlot:
+    """A stored origin holds only for its own grid. `mend` also lets go of one that a fast clock has set."""
+    *stored, origin = store.fact("clock", [None])
+    if origin is not None:
+        grid = timing.grid if timing.grid and tuple(stored) == astuple(timing.grid) else None
+        if not grid or (mend and grid.start(origin + slot - 1) > time.time() + timing.allowance):
+            log.warning(
+                "The stored slots keep their numbers, but the next reading will set their times anew."
+            )
+            store.set_fact("clock", [origin := None])
     if timing.grid:
         return EventClock(network, timing, slot, origin)
     return (WallClock if timing.slot_ms else Lockstep)(network, timing, slot)

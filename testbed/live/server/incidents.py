@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections.abc import Callable, Iterable
 
 from testbed.live.limits import NOTE_LENGTH, Refusal
 from testbed.live.reports import incident_in_words, incident_report
@@ -14,6 +15,7 @@ log = logging.getLogger(__name__)
 
 PAGE = 500
 """So many fit one message, even with the longest notes."""
+_MOST_ACCEPTED = 20
 
 
 class Incidents:
@@ -35,27 +37,41 @@ class Incidents:
             self.news.append((logging.WARNING if event == "opened" else logging.INFO, words))
             self._notifier.post(INCIDENTS, event, words, {"incident": report.pop("number"), **report})
 
-    def acknowledge(self, number: int, note: str) -> tuple[list[Incident], list[str]]:
-        """Give the incidents meant, and the drivers of the open one if it is newly acknowledged. 0 is all."""
+    def acknowledge(
+        self, number: int, note: str, accept: Callable[[list[str]], None] | None
+    ) -> list[Incident]:
+        """Give the incidents meant; 0 is all. If the open one is meant, `accept` gets its drivers."""
         if len(note) > NOTE_LENGTH or not note.isprintable():
             raise Refusal("INVALID_ARGUMENT", f"Keep the note to {NOTE_LENGTH:,} printable characters.")
         if number > self.count:
             known = f"They are numbered 1 to {self.count}." if self.count else "There have been none."
             raise Refusal("NOT_FOUND", f"There is no incident {number}. {known}")
-        store, now_ns, drivers = self._store, time.time_ns(), []
-        meant = (
+        store, now_ns = self._store, time.time_ns()
+        found = (
             store.incidents(number - 1, 1) if number else store.latest_incidents(PAGE, unacknowledged=True)
         )
-        for incident in meant:
+        meant = {incident.number: incident for incident in found}
+        if self.open and (self.open.number in meant or (accept and not number)):
+            meant[self.open.number] = self.open
+            if accept:
+                accept(self._accept(self.open))
+        for incident in meant.values():
             if not incident.acknowledged_at_ns:
                 incident.acknowledged_at_ns, incident.note = now_ns, note
-                store.put(incident)
                 log.info("Incident %d acknowledged%s", incident.number, f": {note!r}" if note else ".")
-                if self.open and self.open.number == incident.number:
-                    self.open, drivers = incident, incident.drivers[:]
+            store.put(incident)
         if not number:
             store.acknowledge_all(now_ns, note)
-        return meant, drivers
+        return list(meant.values())
+
+    def _accept(self, incident: Incident) -> list[str]:
+        """An incident names only its first few drivers, so its latest alarms are asked for more."""
+        alarms = self._store.alarms(max(incident.first - 1, incident.last - PAGE), PAGE)
+        names = list(
+            dict.fromkeys([*incident.drivers, *(name for alarm in alarms for name in alarm.drivers)])
+        )
+        _note_accepted(names, incident)
+        return names
 
     def _follow(self, slot: int, alarm: Alarm | None, now_ns: int) -> list[tuple[str, Incident]]:
         """What happens to incidents in this slot, each with the incident as it then stood."""
@@ -100,4 +116,8 @@ def _add(alarm: Alarm, incident: Incident) -> None:
         if name not in incident.drivers and len(incident.drivers) < MOST_DRIVERS:
             incident.drivers.append(name)
             incident.directions.append(alarm.directions[place] if alarm.directions else 0)
-    incident.accepted.extend([name for name in alarm.accepted if name not in incident.accepted])
+    _note_accepted(alarm.accepted, incident)
+
+
+def _note_accepted(names: Iterable[str], incident: Incident) -> None:
+    incident.accepted[:] = list(dict.fromkeys([*incident.accepted, *names]))[:_MOST_ACCEPTED]

@@ -37,23 +37,28 @@ class Kinship:
         """All of a rule's memory if the rule is the same. With other keys, only what it has learnt."""
         if self.same_scheme:
             names = new.memories["rule"] if self.same_rules else getattr(new.rule, "lasting", ())
-            self._carry(old.memories["rule"], new.memories["rule"], names, new.sensors.ids.size)
+            size, is_center = new.sensors.ids.size, isinstance(new, FusionCenter)
+            self._carry(old.memories["rule"], new.memories["rule"], names, size, is_center)
 
     def carry_filter(self, old: SensorBank, new: SensorBank) -> None:
-        self._carry(
-            old.memories["filter"], new.memories["filter"], new.memories["filter"], new.sensors.ids.size
-        )
+        memory = new.memories["filter"]
+        self._carry(old.memories["filter"], memory, memory, new.sensors.ids.size, any_axis=False)
 
-    def _carry(self, old: Memory, new: Memory, names: Iterable[str], size: int) -> None:
-        """Copy the unchanged sensors' entries, along whichever axis runs over the sensors."""
+    def _carry(self, old: Memory, new: Memory, names: Iterable[str], size: int, any_axis: bool) -> None:
+        """Copy the unchanged sensors' entries.
+
+        The sensors' own memories have them along axis 1. A fusion rule may have them along any axis, or none.
+        If two axes could be the one, that array starts afresh.
+        """
         sources, targets = np.flatnonzero(self.unchanged), self.numbers[self.unchanged]
         for name in [name for name in names if name in old and old[name].ndim == new[name].ndim]:
             before, after = old[name], new[name]
-            lengths = list(zip(before.shape, after.shape, strict=True))
-            if (self.numbers.size, size) not in lengths[1:]:
-                new[name] = before if before.shape == after.shape else after
+            lengths = enumerate(zip(before.shape, after.shape, strict=True))
+            axes = [k for k, pair in lengths if k and pair == (self.numbers.size, size)] if any_axis else [1]
+            if len(axes) != 1:
+                new[name] = before if not axes and before.shape == after.shape else after
                 continue
-            axis = lengths.index((self.numbers.size, size), 1)
+            (axis,) = axes
             before, after = np.moveaxis(before, axis, 0), np.moveaxis(after, axis, 0)
             # A filter's past is as long as the longest in the network, and has the latest reading first.
             common: list[Any] = [

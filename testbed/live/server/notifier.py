@@ -13,6 +13,7 @@ from collections import Counter
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import TYPE_CHECKING, Self
 from urllib.parse import urlsplit
 
@@ -57,6 +58,8 @@ class Notifier:
         self._failures = {
             topic: "no receiver is given now" for topic in self.waiting if topic not in receivers
         }
+        if receivers:
+            import_module("aiohttp")  # now, and not while a slot is open
         self._stirred = {topic: asyncio.Event() for topic in receivers}
 
     def post(self, topic: str, event: str, text: str, facts: Report) -> bool:
@@ -103,11 +106,15 @@ class Notifier:
         import aiohttp
 
         number, receiver = 0, self._receivers[topic]
-        timeout = aiohttp.ClientTimeout(total=ANSWER_SECONDS)
+        session = aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(
+                force_close=True
+            ),  # Posts are rare, and a kept connection goes stale.
+            timeout=aiohttp.ClientTimeout(total=ANSWER_SECONDS),
+            trust_env=not receiver.address.is_loopback,
+        )
         try:
-            async with aiohttp.ClientSession(
-                timeout=timeout, trust_env=not receiver.address.is_loopback
-            ) as http:
+            async with session as http:
                 while True:
                     self._stirred[topic].clear()
                     while entry := self._store.next_notification(topic, number):

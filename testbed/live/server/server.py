@@ -175,7 +175,9 @@ class Server:
         settings = self._settings
         stored = _stored_scenario(store, served) if settings.reload else served
         store.check_scenario(stored.description.fingerprint, stored.origin)
-        self._hub = Hub(stored, settings.timing, store, settings.episode_gap, settings.receivers)
+        self._hub = Hub(
+            stored, settings.timing, store, settings.episode_gap, settings.receivers, settings.reload
+        )
         self._reloader = Reloader(self._hub, self._load, settings.follows_period)
         stored.store_in(store)
         if stored is not served:

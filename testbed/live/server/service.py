@@ -95,8 +95,8 @@ class FusionService:
         self._gate.check_operator(context)
         request = parse(wire.AcknowledgeRequest, data)
         async with self._hub.changing():
-            incidents, drivers = self._hub.incidents.acknowledge(request.incident, request.note)
-            self._hub.detector.accept(drivers)
+            accept = self._hub.detector.accept if self._hub.detector.learns else None
+            incidents = self._hub.incidents.acknowledge(request.incident, request.note, accept)
         return wire.AcknowledgeResponse(incidents=incidents).SerializeToString()
 
     async def reload(self, data: bytes, context: Context) -> bytes:

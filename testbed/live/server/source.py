@@ -52,6 +52,7 @@ class Record:
     """By the fields of Skipped."""
     skipped_at: dict[str, float] = field(default_factory=dict)
     """When each of those last rose."""
+    garbled_logged: int = 0
 
 
 @dataclass(slots=True)

@@ -78,6 +78,11 @@ class Watch:
         for source, trouble in self.troubles(blanks, now).items():
             self._tell(source.claim.name, source.claim.ids, trouble, _in_words(source, trouble), now)
         ownership = self._slots.ownership
+        for source in ownership if self._slots.counts["garbled"] else ():
+            # They cost no more than a missing reading, so they are told ever more rarely.
+            if (garbled := source.record.skipped["garbled"]) > 2 * source.record.garbled_logged:
+                source.record.garbled_logged = garbled
+                log.warning("%r has skipped %d garbled row(s) so far.", source.claim.name, garbled)
         if not (free := ownership.free()).size:
             self._all_held_at = now
         elif now > self._all_held_at + self._slots.timing.patience:
