@@ -44,7 +44,7 @@ class Origin:
         laws = [
             part.dist for group in scenario.sensors for law in group.laws.values() for part in law.within()
         ]
-        laws = [law for law in (*laws, *more_laws) if not isinstance(law, str)]
+        laws = [_settled(law) for law in (*laws, *more_laws) if not isinstance(law, str)]
         names = {*more_schemes, *([scenario.detector.scheme] if scenario.detector else [])}
         schemes = list(_loaded(sorted(names - BUILT_IN.keys())))
         if not laws and not schemes:
@@ -73,6 +73,12 @@ class Origin:
         if stored.laws != self.laws:
             return "a law defined in Python is different"
         return "the code of its scheme has changed" if stored.code != self.code else None
+
+
+def _settled(law: Any) -> Any:
+    """SciPy's new laws fill caches as they are used, so their quantiles stand for them."""
+    is_new = hasattr(law, "icdf") and not isinstance(law, type)
+    return law.icdf(np.linspace(0.001, 0.999, 41)[:, None]) if is_new else law
 
 
 def _loaded(names: Iterable[str]) -> Iterator[type]:
@@ -141,9 +147,7 @@ class _Walk:
                 return thing.func, thing.args, thing.keywords
         if (inner := getattr(thing, "__wrapped__", None)) is not None:  # a cached or compiled function
             return [inner]
-        if hasattr(thing, "icdf"):  # SciPy's new laws fill caches as they are used, so go by what they give
-            return [thing.icdf(np.linspace(0.001, 0.999, 41))]
-        if self._is_theirs(type(thing).__module__) or hasattr(thing, "rvs"):
+        if self._is_theirs(type(thing).__module__) or hasattr(thing, "rvs") or hasattr(thing, "icdf"):
             state = getattr(thing, "__dict__", {})
             return type(thing), {key: value for key, value in state.items() if not key.startswith("__")}
         return [type(thing).__name__]

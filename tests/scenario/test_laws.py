@@ -125,7 +125,7 @@ NORMAL = {"dist": "norm"}
         ({"dist": stats.norm(1)}, "dist: .*Give it in place of the whole table"),
         ("norm", "must be a table"),
         ({"dist": 3}, "must name a scipy.stats law"),
-        ({"dist": "histgram"}, "not a scipy.stats"),
+        ({"dist": "empirical"}, "Did you mean 'histogram'"),
         ({"dist": "histogram", "edges": [0, 1, 1], "counts": [1, 1]}, "rising"),
         ({"dist": "histogram", "edges": [0, 1, 2], "counts": [1]}, "f0: counts must have 2 numbers"),
         ({"dist": "histogram", "edges": [0, 1], "counts": 1}, "counts must be a list"),

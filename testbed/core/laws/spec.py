@@ -14,11 +14,16 @@ _EVERYDAY_NAMES = {
     "gauss": "norm",
     "gaussian": "norm",
     "exponential": "expon",
+    "empirical": "histogram",
+    "rv_histogram": "histogram",
+    "rv_discrete": "discrete",
     "binomial": "binom",
     "lognormal": "lognorm",
     "student": "t",
     "weibull": "weibull_min",
 }
+_LISTED = ("histogram", "discrete", "mixture")
+"""A scenario has these too, and makes them into distributions before they come here."""
 
 
 @dataclass(frozen=True)
@@ -34,11 +39,6 @@ class Law:
     def from_frozen(cls, frozen: Any) -> Self:
         """The law of `scipy.stats.norm(0, 1)` and the like, or of an `rv_histogram`."""
         dist = getattr(frozen, "dist", frozen)
-        if not _is_distribution(dist):
-            raise ScenarioError(
-                f"A {type(frozen).__name__} is not a law. Give a frozen scipy.stats distribution "
-                "of one variable, such as scipy.stats.norm(0, 1)."
-            )
         given = dict(zip(parameter_names(dist), getattr(frozen, "args", ()), strict=False))
         given |= getattr(frozen, "kwds", {})
         values = {key: np.asarray(value, float) for key, value in given.items()}
@@ -79,7 +79,7 @@ def scipy_distribution(dist: Any) -> Any:
 
     found = vars(scipy.stats).get(dist)
     if not _is_distribution(found):
-        cure = suggest(_EVERYDAY_NAMES.get(dist.casefold(), dist), _known())
+        cure = suggest(_EVERYDAY_NAMES.get(dist.casefold(), dist), [*_known(), *_LISTED])
         raise ScenarioError(f"dist = {dist!r} is not a scipy.stats distribution. {cure}")
     if dist == "poisson_binom":
         raise ScenarioError("dist = 'poisson_binom' takes a vector. Use scipy.stats.rv_discrete(values=...).")

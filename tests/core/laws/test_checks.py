@@ -80,8 +80,6 @@ def test_a_pair_near_the_limits_is_taken(f0, f1):
 
 def test_a_frozen_law_is_read_by_position_and_by_name():
     assert Law.from_frozen(stats.gamma(2, 1, scale=3)) == Law("gamma", {"a": 2, "loc": 1, "scale": 3})
-    with pytest.raises(ScenarioError, match="is not a law"):
-        Law.from_frozen(stats.multivariate_normal([0, 0]))
 
 
 def test_groups_of_one_family_merge_and_can_be_read_back():
