@@ -30,14 +30,15 @@ def sweep(
 ) -> SweepResult:
     """`evaluate` every combination of some values of a scenario's keys.
 
+    Points that differ only in the change share their false alarms, which are found once.
     Ctrl-C gives the rows so far, with `interrupted` set.
 
     Args:
         scenario: A `Scenario`, the path of a scenario file, or the name of a bundled example.
         vary: Each dotted key, and the values to give it.
         out: A folder that keeps each point as it ends. The same call goes on from there.
-        method: "exact" or "simulate". By default exact where that is possible, and otherwise simulated with a
-            note.
+        method: "exact", "simulate" or "split". By default exact where that is possible, and otherwise
+            simulated with a note, by splitting if false alarms are rare.
         trials: How many trials a simulation runs. By default a pilot decides.
         max_slots: Cut simulated trials short after this many slots.
         horizon: Also give the chance of a false alarm within this many slots.

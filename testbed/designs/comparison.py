@@ -11,17 +11,20 @@ from functools import partial
 from math import ceil, inf, prod
 from typing import Any
 
-from testbed.analysis.metrics import Evaluation
+from testbed.analysis.metrics import Evaluation, Findings, without_change
 from testbed.analysis.simulation.effort import Effort, plan
 from testbed.analysis.simulation.estimate import simulate
+from testbed.analysis.simulation.false_alarms import rates
 from testbed.analysis.simulation.threshold import ThresholdCurve
 from testbed.analysis.simulation.trials import Trials, run_trials
+from testbed.analysis.splitting.effort import Splitter
+from testbed.analysis.splitting.findings import long_run, split_findings
 from testbed.analysis.sweep.grid import Grid, Point, points_of, scenario_at, sharing_false_alarms
 from testbed.analysis.sweep.study import workers_within
 from testbed.analysis.workers import LOCAL, Workers
 from testbed.core.network import Network
 from testbed.designs.choose import choose
-from testbed.designs.simulated.experiments import MOST_READINGS_TO_AN_ALARM, default_alarms
+from testbed.designs.simulated.experiments import MOST_READINGS_TO_AN_ALARM, default_alarms, is_rare
 from testbed.designs.targets import Targets, significant
 from testbed.display import Shown
 from testbed.errors import InputError, TestbedError, spoken
@@ -34,6 +37,7 @@ from testbed.scenario.world import build_world
 _MOST_DESIGNS, _MOST_ROWS = 500, 5000
 _DELAYS_AN_ALARM = 10
 """A grid has many delays to find. With this many trials, they are as well known as the threshold is."""
+_SETTLING_SLOTS = 100
 _CUT_AT_ARLFAS = 3
 _CUT_AT_SLOTS = 30_000
 """False-alarm trials end at the earlier of these, and `simulate` continues the few still running."""
@@ -107,13 +111,8 @@ def check_contest(scenario: Scenario, entrants: Sequence[Entrant], grid: Grid) -
         varied = scenario_at(scenario, point)
         with blaming(source_of(varied)):
             build_world(varied.sensors, varied.change, varied.noise)
-    arlfa = max(entrant.arlfa for entrant in entrants)
-    size = max(build_sensors(scenario_at(scenario, setting)).network_size for setting, _ in settings)
-    if size * arlfa > MOST_READINGS_TO_AN_ALARM:
-        raise InputError(
-            f"An ARLFA of {arlfa:,.0f} on {size:,} sensors is too much to simulate: their product may be "
-            f"{MOST_READINGS_TO_AN_ALARM:,} at most. Lower --arlfa, or use `testbed design`."
-        )
+    for setting, _ in settings:
+        build_sensors(scenario_at(scenario, setting))
 
 
 @dataclass(frozen=True)
@@ -156,7 +155,7 @@ def run_entrants(
 
 def _work(scenario: Scenario, trials: int | None, in_grid: bool, job: _Job) -> tuple[list[int], Entry, bool]:
     varied, entrant = scenario_at(scenario, job.setting), job.entry.entrant
-    alarms = trials or default_alarms(sum(group.count for group in varied.sensors), entrant.arlfa)
+    alarms = trials or default_alarms(_size(varied), entrant.arlfa)
     most = _DELAYS_AN_ALARM * alarms if in_grid else None
     if job.entry.figures:
         return job.numbers, _under_its_change(varied, job.entry, job.workers, most), True
@@ -172,7 +171,7 @@ def enter(
     most_delays: int | None = None,
 ) -> Entry:
     """Design, then simulate under the scenario's own seed, which no design has seen."""
-    arlfa = entrant.arlfa
+    arlfa, size = entrant.arlfa, _size(scenario)
     try:
         tuned = choose(
             scenario,
@@ -182,23 +181,47 @@ def enter(
             levels=entrant.levels,
             reset=entrant.reset,
             trials=trials,
+            margin=not is_rare(size, arlfa),
+            workers=workers,
         )
-        designed, network = tuned.scenario, build_network(tuned.scenario)
+        designed, network, notes = tuned.scenario, build_network(tuned.scenario), list(tuned.estimate.notes)
+        has_deaths = bool(network.link and network.link.has_deaths)
+        # Splitting needs a steady rate of false alarms, which a dying network does not have.
+        if is_rare(size, arlfa) and not has_deaths:
+            known = _rare_false_alarms(network, tuned.estimate, trials, workers)
+            found = _simulate(network, workers, most_delays, known=known)
+            return Entry(entrant, designed, found, design_notes=notes)
+        if size * arlfa > MOST_READINGS_TO_AN_ALARM:
+            raise InputError("Sensors die, so an ARLFA this long cannot be simulated. Lower --arlfa.")
         cut_at = min(ceil(_CUT_AT_ARLFAS * arlfa), _CUT_AT_SLOTS)
-        count = ceil((trials or default_alarms(network.size, arlfa)) * max(arlfa / cut_at, 1))
-        has_margin = tuned.estimate.method == "simulate" and not (network.link and network.link.has_deaths)
+        count = ceil((trials or default_alarms(size, arlfa)) * max(arlfa / cut_at, 1))
+        has_margin = tuned.estimate.method == "simulate" and not has_deaths
         quiet = run_trials(
             network, range(count), change_slot=None, max_slots=cut_at, peaks=has_margin, workers=workers
         )
         if has_margin:
             designed, quiet = _without_margin(designed, quiet, arlfa)
         found = _simulate(quiet.network, workers, most_delays, quiet=quiet)
-        notes = list(tuned.estimate.notes)
         if has_margin and found.arlfa - 3 * found.arlfa_error > 1.05 * arlfa:
             notes.append("Its ARLFA moves in steps and is well above the target, which lengthens its delay.")
         return Entry(entrant, designed, found, design_notes=notes)
     except TestbedError as error:
         return Entry(entrant, problem=error.message)
+
+
+def _rare_false_alarms(
+    network: Network, design: Evaluation, trials: int | None, workers: Workers
+) -> Findings:
+    """Exact ones are kept, since splitting cannot favour a statistic that reaches its threshold in a jump."""
+    if design.method != "exact":
+        return split_findings(network, Splitter(workers, trials=trials))
+    exact = without_change(design)
+    costs = rates(long_run(network, _SETTLING_SLOTS, design.arlfa, workers))
+    return replace(exact, estimates=costs | exact.estimates, notes=["The ARLFA and the send rate are exact."])
+
+
+def _size(scenario: Scenario) -> int:
+    return sum(group.count for group in scenario.sensors)
 
 
 def _under_its_change(varied: Scenario, entry: Entry, workers: Workers, most_delays: int | None) -> Entry:

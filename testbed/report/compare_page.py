@@ -139,8 +139,7 @@ def _trend(rows: Sequence[Row], along: str, title: str) -> Panel:
         x = [row[x_key] if is_numeric else short_text(row[x_key]) for row in ordered]
         curves.append(_curve(_label(line[0]), x, ordered, figure))
     log_x = x_key == "arlfa" or (is_numeric and spans_decades([row[x_key] for row in rows]))
-    # Against the ARLFA's logarithm a good detector's delay is a straight line.
-    log_y = figure == "delay" and (x_key != "arlfa" or spans_decades([row["delay"] for row in rows]))
+    log_y = figure == "delay" and _are_far_apart(rows)
     return Panel(xlabel, _LABELS[figure], curves, "x" * log_x + "y" * log_y, title)
 
 
@@ -150,18 +149,26 @@ def _costs(result: "Comparison") -> Chart:
     rows, panels = _grouped(_good(result), keys)[0], []
     for delay in ("delay", "steady_state_delay"):
         for cost, unit in _COSTS.items():
-            scale, log = (1e6, "y") if cost == "joules_per_slot" else (1, "xy")
+            scale, log = (1e6, "") if cost == "joules_per_slot" else (1, "x")
             curves = []
             for line in _grouped(rows, ["scheme"]):
                 known = sorted((row for row in line if row[delay] is not None), key=lambda row: row[cost])
                 curves.append(_curve(line[0]["scheme"], [row[cost] * scale for row in known], known, delay))
-            panels.append(Panel(f"{unit} a sensor and slot", _LABELS[delay], curves, log))
+            panels.append(
+                Panel(f"{unit} a sensor and slot", _LABELS[delay], curves, log + "y" * _are_far_apart(rows))
+            )
     return Chart(panels, columns=len(_COSTS), legend_title=_setting_text(rows[0], keys))
 
 
 def _curve(label: str, x: Sequence[Any], rows: Sequence[Row], figure: str) -> Series:
     y, error = ([row[key] for row in rows] for key in (figure, f"{figure}_error"))
     return Series(label, x, y, error, [figure in row["lower_bounds"] for row in rows])
+
+
+def _are_far_apart(rows: Sequence[Row]) -> bool:
+    """Whether the slowest would squeeze the others together on a plain axis."""
+    delays = [row["delay"] for row in rows]
+    return bool(max(delays) > 4 * min(delays))
 
 
 def _good(result: "Comparison") -> list[Row]:

@@ -99,6 +99,26 @@ def test_the_delay_is_plotted_against_all_that_varies(varied):
     assert labels == {*SHIFTS, "ARLFA reached (log scale)"}
 
 
+def test_noise_gets_a_design_of_its_own_and_a_passing_change_its_chance():
+    vary = {"noise.shared": [0, 0.8], "change.lasts": [2]}
+    result = testbed.compare("paper", schemes="cusum", arlfa=20, trials=100, vary=vary, runtime="local")
+    calm, noisy = result.rows
+    assert noisy["threshold"] > 1.5 * calm["threshold"]
+    assert noisy["arlfa"] == pytest.approx(20, rel=0.05)
+    assert calm["catch_chance"] > noisy["catch_chance"]
+    assert calm["delay_ratio"] is None
+    assert "catch" in result.plot().axes[0].get_ylabel()
+
+
+def test_a_rare_exact_arlfa_is_kept_and_gets_its_costs():
+    options = {"schemes": "censored", "arlfa": 1e9, "vary": {"change.sensors": [3]}, "trials": 100}
+    (row,) = testbed.compare("paper", runtime="local", **options).rows
+    exact = testbed.evaluate(Scenario.load("paper").replace(detector=row["detector"]))
+    assert row["arlfa"] == pytest.approx(1e9, rel=1e-3)
+    assert abs(row["delay"] - exact.delay) < 3.5 * row["delay_error"]
+    assert abs(row["carried_rate"] - 0.1) < 3.5 * row["carried_rate_error"]
+
+
 @pytest.mark.parametrize(
     ("options", "cure"),
     [
@@ -110,7 +130,6 @@ def test_the_delay_is_plotted_against_all_that_varies(varied):
         ({"rate": 2}, "`rate` must be"),
         ({"rate": []}, "at least one"),
         ({"arlfa": float("nan")}, "`arlfa` must be"),
-        ({"arlfa": 1e9}, "too much to simulate"),
         ({"schemes": ["cusum", "catchup"]}, "Did you mean 'catch-up'"),
         ({"levels": 1}, "`levels`"),
         ({"trials": 5}, "`trials`"),
