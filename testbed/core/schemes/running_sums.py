@@ -118,11 +118,15 @@ class WeighTotals(FusionRule):
         """The z² of the sensors that stand out, and each sensor's direction.
 
         One alarm's evidence is just enough to tell that something has changed, and often too little to tell
-        where. So while alarms follow one another, their windows are pooled.
+        where. So while alarms follow one another, their windows are pooled. An alarm follows another if its
+        window reaches most of the way back to it, and is not far longer than those before.
         """
-        kept = _FADING * (3 * memory["lengths"][copies, best] >= memory["slots"][copies])[:, None]
-        moved = kept * memory["blamed_sum"][copies] + memory["sums"][copies, best]
-        variance = kept**2 * memory["blamed_variance"][copies] + memory["variances"][copies, best]
+        variance, earlier = memory["variances"][copies, best], memory["blamed_variance"][copies]
+        follows = 2 * memory["lengths"][copies, best] > memory["slots"][copies]
+        follows &= variance.sum(axis=1) < 3 * earlier.sum(axis=1)
+        kept = _FADING * follows[:, None]
+        moved = memory["sums"][copies, best] + kept * memory["blamed_sum"][copies]
+        variance = variance + kept**2 * earlier
         memory["blamed_sum"][copies], memory["blamed_variance"][copies] = moved, variance
         return standing_out(moved**2 / np.where(variance > 0, variance, inf)), self.rising * np.sign(moved)
 

@@ -146,6 +146,17 @@ def test_it_names_the_sensors_their_directions_and_the_start():
     assert np.median([abs(episode.began - 100) for episode in episodes]) <= 5
 
 
+def test_a_later_fault_is_not_blamed_on_an_earlier_one():
+    readings = np.random.default_rng(3).normal(size=(500, 1, 10))
+    readings[20:80, :, 0] += 2
+    readings[110:, :, 1] -= 0.4
+    copies = Copies(build_network(scenario(10, threshold=8)))
+    outcomes = [copies.step(slot, row)[2] for slot, row in enumerate(readings, 1)]
+    for stretch, sensor in ((outcomes[:110], 0), (outcomes[110:], 1)):
+        named = {tuple(outcome.shares[0].nonzero()[0]) for outcome in stretch if outcome.alarm.item()}
+        assert named == {(sensor,)}
+
+
 class Center:
     """The fusion rule of one sensor, fed by hand."""
 
