@@ -47,6 +47,12 @@ def test_ray_gives_the_same_rows(swept, shared_ray):
     assert testbed.sweep("paper", GRID, **QUICK | {"runtime": "ray"}).rows == swept[1].rows
 
 
+def test_a_lone_job_spreads_its_trials_over_ray(shared_ray):
+    grid = {"change.sensors": [1, 2]}
+    on_ray = testbed.sweep("paper", grid, **QUICK | {"runtime": "ray"})
+    assert on_ray.rows == testbed.sweep("paper", grid, **QUICK).rows
+
+
 def test_a_log_torn_in_mid_line_is_resumed(swept, tmp_path):
     (tmp_path / "sweep.json").write_bytes((swept[0] / "sweep.json").read_bytes())
     lines = (swept[0] / "sweep.jsonl").read_bytes().splitlines(keepends=True)

@@ -117,8 +117,9 @@ def workers_within(workers: Workers, jobs: int) -> Workers:
     """What each of so many jobs spreads its own work over.
 
     A few jobs cannot fill a cluster, and the larger it is, the more of it idles while the slowest one ends.
+    But a job that waits for its own holds a process, so there must be only a few for each CPU.
     """
-    return workers if jobs and jobs < workers.width * log2(workers.width) else LOCAL
+    return workers if jobs and jobs < workers.count * min(log2(workers.count), 3) else LOCAL
 
 
 def _evaluate(scenario: Scenario, request: Request, job: _Job) -> tuple[list[int], bool, Evaluation | str]:
