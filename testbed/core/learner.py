@@ -30,16 +30,20 @@ SIGNS, TESTS = 4, 8
 """Test 2s watches sign s rise, and test 2s + 1 watches it fall."""
 MOST_LAGS = 12
 MOST_SURPRISE = 999.0
+ACCEPT_AFTER, FORGET_AFTER = 30, 700
 
-_SHARES = (0.6, 0.1, 0.1, 0.1)
+_SHARES = (0.3, 0.1, 0.3, 0.1)
 """Of the false alarms, for each of a sign's two tests. They add up to more than 1 because tests alarm
 together, and because the lesser of two surprises errs low."""
+_CAUTION, _SHORT_HISTORY = 3.5, 1000
+"""A short history flatters some sensors, and the more there are, the more it flatters the luckiest."""
 _LOWEST_PEAK = 1.5
-_IMAGINED_GAPS = (0.1, 0.1, 2.0, 2.0)
-"""Between peaks, while few are known: as in normal noise for the spikes, and twice that for the CuSums."""
+_IMAGINED_GAPS = (0.1, 0.1, 3.0, 3.0)
+"""Between peaks, while few are known: as in normal noise for the spikes, and three times that for the CuSums."""
 _CLIP, _CLIPPED_SQUARE, _CLIPPED_SIZE, _CLIPPED_SIZE_SPREAD = 3.0, 0.9950, 0.7971, 0.5997
 """The CuSums see residuals held within ± 3. Of normal noise, that leaves these moments."""
-_SPIKE_CLIP = 5.0
+_SPIKE_CLIP = 10.0
+"""A spike moves what is usual as if it were at most this high."""
 LEAST_SCALE = 0.1
 """Of the fitted one. A sensor that has stood still for long would otherwise alarm at its last digit."""
 
@@ -49,12 +53,13 @@ FIRST_SLOTS = 30
 """What is known at the start counts as at least this many readings."""
 _ERA = 3
 """Peaks are kept for one to two eras, each this many times the ARLFA."""
+_REHEARSED_ARLFA = 10_000
 _REFIT_SLOTS, _PEAKS_APART = 64, 20
 
 _CALM_SLOTS = 15
 """Without an alarm, which end an excursion. Fewer than part two episodes, so that it makes only one."""
 _JUDGED, _BRIEFS = 20, 8
-_MOVED_ERRORS, _MOVED_LEVELS, _WIDENED = 3.0, 2.0, 1.6
+_MOVED_ERRORS, _MOVED_LEVELS, _WIDENED = 2.5, 1.5, 1.6
 _ALIKE = 1.3
 _PLAUSIBLE = 10.0
 """A brief excursion is a fault, and no peak, if its surprise is this far past the threshold."""
@@ -94,7 +99,7 @@ LEARNER = np.dtype(
         # What raises no alarm.
         ("way_back", float, TESTS),
         ("accepted_at", float),
-        ("briefs", float, (_BRIEFS, SIGNS)),
+        ("briefs", float, (_BRIEFS, TESTS)),
         ("briefs_at", float, _BRIEFS),
     ]
 )
@@ -108,8 +113,8 @@ Learners = Any
 class Settings(NamedTuple):
     threshold: float
     network_size: int
-    accept_after: int
-    forget_after: int
+    accept_after: int = ACCEPT_AFTER
+    forget_after: int = FORGET_AFTER
 
 
 def as_learners(rows: Floats) -> Learners:
@@ -128,12 +133,13 @@ def blank(sensors: int) -> Floats:
 def rehearse(learners: Learners, residuals: Floats) -> Floats:
     """Learn from quiet residuals, shaped (slots, sensors). It gives the peaks, by sensor and test."""
     slots, rates = np.ascontiguousarray(residuals[:, None]), np.ones(learners.size)
-    never_alarm = Settings(np.inf, learners.size, 1, 1)
-    watch(learners[None], slots, rates, never_alarm)
-    # The first pass has found what is usual. The second measures the peaks by it.
-    for name in ("slots", "past", "level", "drift", "drift_seen", "recent", "heights", "rising", "peaks"):
+    watch(learners[None], slots, rates, Settings(np.inf, learners.size))
+    # That pass found what is usual. A second measures the peaks by it, and leaves out what plainly is a fault.
+    for name in ("slots", "past", "level", "drift", "drift_seen", "recent", "heights", "rising"):
         learners[name] = 0
-    watch(learners[None], slots, rates, never_alarm)
+    for name in ("peaks", "era_slots"):
+        learners[name] = learners[name][:, ::-1].copy()
+    watch(learners[None], slots, rates, Settings(log(max(len(slots), _REHEARSED_ARLFA)), learners.size))
     peaks = np.array(learners["peaks"][:, 1])
     for sensor, test in np.ndindex(learners.size, TESTS):
         note(peaks[sensor, test], _as_peak(test, learners["rising"][sensor, test]))
@@ -186,7 +192,7 @@ def _step(own: Learner, residual: float, rate: float, settings: Settings) -> tup
         if not height or (test // 2 >= SHIFT and own.length and height < own.tops[test]):
             continue
         normal = _under_normal_noise(test, height)
-        own_surprise = min(normal, _by_peaks(own, test, height)) + _allowance(test, settings)
+        own_surprise = min(normal, _by_peaks(own, test, height)) + _allowance(own, test, settings)
         if own_surprise >= settings.threshold:
             is_out = True
             if height < _ALIKE * _excused(own, test, settings):
@@ -199,7 +205,7 @@ def _step(own: Learner, residual: float, rate: float, settings: Settings) -> tup
 
     if is_out or own.length:
         _follow_excursion(own, reading, residual, is_out, lead if is_alarm else -1)
-        patience = settings.accept_after if own.way else min(settings.accept_after, FIRST_SLOTS)
+        patience = settings.accept_after if own.way else min(settings.accept_after, ACCEPT_AFTER)
         if own.length >= patience or own.calm >= _CALM_SLOTS:
             before = own.drift
             if not _settle(own, False):
@@ -262,9 +268,11 @@ def _as_peak(test: int, height: float) -> float:
 
 
 @compiled
-def _allowance(test: int, settings: Settings) -> float:
+def _allowance(own: Learner, test: int, settings: Settings) -> float:
     """What turns one test's surprise into the network's."""
-    return log(_SHARES[test // 2] / settings.network_size)
+    youth = _SHORT_HISTORY / (_SHORT_HISTORY + own.era_slots[0] + own.era_slots[1])
+    luckiest = np.sqrt(2 * log(settings.network_size))
+    return float(log(_SHARES[test // 2] / settings.network_size) - _CAUTION * luckiest * youth)
 
 
 @compiled
@@ -278,7 +286,7 @@ def _excused(own: Learner, test: int, settings: Settings) -> float:
     since, highest, second = own.slots - settings.forget_after, 0.0, 0.0
     for brief in range(_BRIEFS):
         if own.briefs_at[brief] > since:
-            height = own.briefs[brief, test // 2]
+            height = own.briefs[brief, test]
             highest, second = max(highest, height), max(second, min(highest, height))
     return float(max(second, own.way_back[test] if own.accepted_at > since else 0.0))
 
@@ -381,9 +389,8 @@ def _note_brief(own: Learner, settings: Settings) -> None:
     oldest = own.briefs_at.argmin()
     own.briefs_at[oldest] = own.slots
     for test in range(TESTS):
-        top = own.tops[test]
-        own.briefs[oldest, test // 2] = max(top, own.tops[test ^ 1])
-        if top and _by_peaks(own, test, top) + _allowance(test, settings) < settings.threshold + _PLAUSIBLE:
+        top = own.briefs[oldest, test] = own.tops[test]
+        if top and _by_peaks(own, test, top) + _allowance(own, test, settings) < settings.threshold + _PLAUSIBLE:
             note(own.peaks[1, test], _as_peak(test, top))
 
 

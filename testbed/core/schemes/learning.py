@@ -13,7 +13,7 @@ from testbed.core import learner
 from testbed.core.arrays import Floats, Ints, Mask
 from testbed.core.laws import Laws
 from testbed.core.laws.marginal import far_tails
-from testbed.core.learner import MOST_SURPRISE, Settings, as_learners, blank
+from testbed.core.learner import ACCEPT_AFTER, FORGET_AFTER, MOST_SURPRISE, Settings, as_learners, blank
 from testbed.core.scheme import (
     ACCEPTED,
     Decision,
@@ -141,8 +141,8 @@ class Learning(Scheme):
         sensors: Sensors,
         threshold: float,
         rate: Floats | None = None,
-        accept_after: int = 30,
-        forget_after: int = 1000,
+        accept_after: int = ACCEPT_AFTER,
+        forget_after: int = FORGET_AFTER,
     ) -> None:
         self.settings = Settings(
             positive("threshold", threshold),

@@ -10,6 +10,8 @@ import numpy as np
 from testbed.analysis.simulation.batch import Rows
 from testbed.analysis.simulation.threshold import ThresholdCurve
 from testbed.analysis.simulation.trials import run_trials
+from testbed.analysis.splitting.curve import threshold_by_splitting
+from testbed.designs.simulated.experiments import is_rare
 from testbed.core.arrays import Floats
 from testbed.core.copies import Copies
 from testbed.core.network import Network
@@ -111,10 +113,17 @@ class Calibration:
         return replace(under_laws, threshold=max(threshold, under_laws.threshold))
 
     def _thresholded(self, setting: Setting, share: float = 1.0) -> Setting:
-        """Each unit of threshold multiplies the ARLFA by e, or by less while one reading can span it."""
+        """A long ARLFA is reached by splitting, and where that fails or is not worth its time, by a rule.
+
+        Each unit of threshold multiplies the ARLFA by e, or by less while one reading can span it.
+        """
         measured = self._measure(setting, None, share)
         growth = min((measured + self._divergence) / (2 * self._divergence), 1.0)
         extension = log(self._arlfa / self._measured_arlfa) / growth
+        if share == 1 and is_rare(self._network.size, self._arlfa):
+            network, _ = self._prepare(replace(setting, threshold=inf), share)
+            if found := threshold_by_splitting(network, self._arlfa):
+                extension = max(found - measured, 0.0)
         return replace(setting, threshold=max(measured + extension, LOWEST_THRESHOLD), extension=extension)
 
     def _leveled(self, setting: Setting) -> Setting:
