@@ -12,15 +12,15 @@ from testbed.tables.chunk import Chunk
 _SHORTEST_PAUSE = 0.02
 _PAUSES = 3
 """After this many pauses in a row, each ended by about the rows that were due, the writer is a live one."""
-_STALE_SLOTS = 2
+STALE_SLOTS, STALE_SECONDS = 2, 1.0
 
 
 class KeepingUp:
     """Reads a pipe in this thread, so as to know when each row came, and plays the rows in another.
 
-    `play` gets each row as its chunk and its place there, and whether it is stale: it has waited for two
-    slots, and a live writer has given a newer one. A file that is poured into the pipe has no pauses, so none
-    of its rows is stale.
+    `play` gets each row as its chunk and its place there, and whether it is stale: it has waited for both
+    two slots and a second, and a live writer has given a newer one. A file that is poured into the pipe has
+    no pauses, so none of its rows is stale.
     """
 
     def __init__(self, slot_seconds: float, play: Callable[[Chunk, int, bool], None]) -> None:
@@ -56,14 +56,14 @@ class KeepingUp:
             since = time.monotonic()
 
     def _play_all(self) -> None:
+        patience = max(STALE_SLOTS * self._slot_seconds, STALE_SECONDS)
         try:
             while taken := self._inbox.take(timeout=None):
                 chunk, came = taken[0]
                 for row in range(len(chunk.readings)):
                     if self._failure:
                         return
-                    has_waited = time.monotonic() - came > _STALE_SLOTS * self._slot_seconds
-                    self._play(chunk, row, has_waited and came < self._newest_live)
+                    self._play(chunk, row, time.monotonic() > came + patience and came < self._newest_live)
         except Exception as error:  # It is raised in the reading thread.
             self._failure = self._failure or error
             self._inbox.close()

@@ -5,6 +5,7 @@ import time
 import numpy as np
 
 import testbed
+from testbed.live.client import keeping_up
 from testbed.live.client.connection import Connection
 from testbed.live.client.keeping_up import KeepingUp
 from testbed.tables.chunk import Chunk
@@ -31,11 +32,13 @@ def staleness_after_an_outage(count, rows, pause):
     return stale[1:]
 
 
-def test_after_an_outage_a_live_pipe_goes_on_from_its_newest_row():
+def test_after_an_outage_a_live_pipe_goes_on_from_its_newest_row(monkeypatch):
+    monkeypatch.setattr(keeping_up, "STALE_SECONDS", 0)
     assert staleness_after_an_outage(8, 1, 0.02) == [True] * 6 + [False]
 
 
-def test_a_file_poured_into_a_pipe_loses_no_row():
+def test_a_file_poured_into_a_pipe_loses_no_row(monkeypatch):
+    monkeypatch.setattr(keeping_up, "STALE_SECONDS", 0)
     assert staleness_after_an_outage(8, 5000, 0) == [False] * 39_999
 
 
