@@ -153,6 +153,8 @@ class Feeding(Listener):
         self._log_alarm(slot, f"slot {slot} ({moment(start_ns)})")
 
     def on_failure(self, error: Exception) -> None:
+        if self._input.endless:  # A pipe may be idle, and the caller would hear of it only at the next row.
+            log.warning("This feed has stopped. %s", error)
         self._input.close()
 
     def on_reset(self) -> None:

@@ -29,7 +29,7 @@ class SourceProblem:
     problem: str
 
     def __str__(self) -> str:
-        return f"{self.name!r} is {self.health}: {self.problem}."
+        return f"{self.name!r} is {self.health.replace('-', ' ')}: {self.problem}."
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,6 +2,8 @@
 
 import json
 import logging
+import runpy
+from itertools import islice
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 
@@ -16,9 +18,10 @@ from testbed.live.client.mqtt import PASSWORD_VARIABLE, Broker, Subscription
 from testbed.live.client.topics import Naming, sensors_of_topic
 from testbed.tables.options import ReadOptions
 from tests.live.client.broker import broker, password_file, publisher
-from tests.live.client.timed_rows import CENSORED, SUMS, WIDE, delayed, replayed, untimed, wide_lines
+from tests.live.client.timed_rows import CENSORED, START, SUMS, WIDE, delayed, replayed, untimed, wide_lines
 from tests.live.harness import MOTES, alarms_of, eventually, motes, status_of
 from tests.live.test_security import identity
+from tests.manual import ROOT, blocks
 
 
 @pytest.fixture(scope="module")
@@ -178,3 +181,22 @@ def test_two_topics_are_not_mixed_into_one_sensor():
     naming = Naming(["temp"])
     assert [naming.sensors(topic, ["temp"], []) for topic in "aba"] == [[0], [None], [0]]
     assert np.array_equal(sensors_of_topic("plant/pump", ["flow", "pump/a", "pump/b"]), [1, 2])
+
+
+def test_the_tutorial_ends_in_a_notification(serve, port, publish, feeding, receiver, tmp_path):
+    messages = runpy.run_path(ROOT / "docs/examples/mqtt/pump.py")["messages"]
+    (quiet := tmp_path / "quiet.jsonl").write_text("\n".join(map(json.dumps, islice(messages(START), 1200))))
+    testbed.fit(quiet, learn=True, rate=0.1, period="1s", out=tmp_path / "pump.toml")
+    address = serve(tmp_path / "pump.toml", lateness="2s", notify=receiver.url).address
+    with feeding(f"mqtt://127.0.0.1:{port}/plant/#", address) as end:
+        for message in islice(messages(START + 7200, hot_from=30), 100):
+            publish("plant/pump", json.dumps(message))
+        publish("plant/the/end", "1")
+        end()
+    eventually(lambda: len(receiver.posts) == 2)
+    shown = json.loads(blocks("docs/tutorial-mqtt.md", "json")[0])
+    opened, closed = receiver.posts
+    assert shown.keys() <= opened.keys()
+    assert all(opened[key] == shown[key] for key in ("event", "incident", "drivers", "directions"))
+    assert 31 <= opened["first"] <= 35
+    assert (closed["event"], closed["accepted"]) == ("closed", ["temp"])
