@@ -71,8 +71,9 @@ class RecordingInput:
                 f"{recording.name} has no column for any of the server's sensors ({wanted}); it has {has}. "
                 "Name the columns after the sensors."
             )
-        # A pipe may show more sensors later.
-        return (real, shown) if self.endless and self._by_time else (real[shown], None)
+        # A pipe with a row for each sensor and time may show more ids later. Such sensors are ID/COLUMN.
+        offered = shown | [self.endless and self._by_time and "/" in key for key in keys]
+        return real[offered], shown[offered]
 
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
         return self._recording.chunks(names)

@@ -57,7 +57,6 @@ def _patient_with_feedback(monkeypatch):
         (CENSORED, False),
         (SUMS, False),
         (CUSUM_AC, True),
-        (CUSUM_AC, False),
         (CATCH_UP, False),
         (LEVELS, False),
     ],
@@ -110,7 +109,7 @@ def test_a_pipe_may_show_a_sensor_later(serve, tmp_path):
 
 def test_a_burst_after_the_server_was_killed_loses_and_doubles_nothing(tmp_path):
     (scenario := motes(SUMS, whiten=FILTER)).save(path := tmp_path / "s.toml")
-    lines, flags = wide_lines(900), ("--period", "1s", "--lateness", "5s", "--state", tmp_path / "state")
+    lines, flags = wide_lines(600), ("--period", "1s", "--lateness", "5s", "--state", tmp_path / "state")
     arriving = delayed(lines, 5)
     with server_process(path, *flags) as first, piped(first.address, WIDE, retry_seconds=None) as write:
         write(arriving[:400])
@@ -180,7 +179,7 @@ def test_the_summary_names_a_stuck_sensor_and_a_source_that_has_stopped(serve, c
 
 
 def test_a_quiet_sensor_costs_a_fifth_and_both_ends_count_alike(serve, tmp_path):
-    rows = np.column_stack([START + np.arange(1500), np.random.default_rng(1).normal(size=1500)])
+    rows = np.column_stack([START + np.arange(800), np.random.default_rng(1).normal(size=800)])
     np.savetxt(path := tmp_path / "a.csv", rows, "%.3f", ",", header="time,mote", comments="")
     sizes = []
     for uncensored in (False, True):

@@ -3,9 +3,9 @@
 import json
 import logging
 import runpy
-from itertools import islice
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
+from itertools import islice
 
 import numpy as np
 import pytest

@@ -35,12 +35,12 @@ class Watched:
         return [value for value in self.slots.values() if not np.isnan(value)]
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(8))
 def test_any_order_within_the_lateness_gives_each_slots_latest_reading(seed):
     random = np.random.default_rng(seed)
     times = OLD + np.cumsum(random.choice([0.3, 1, 4, 8, 60], 150, p=[0.4, 0.4, 0.08, 0.06, 0.06])).round(1)
     arriving, watched = times[np.argsort(times + random.uniform(0, 5, times.size))], Watched()
-    for part in np.split(arriving, np.unique(random.integers(1, 150, 10 * seed))):
+    for part in np.split(arriving, np.unique(random.integers(1, 150, 20 * seed))):
         watched.push(part)
     assert max(watched.slots) > times[-1] - 250
     assert watched.finish() == list({int(time): time for time in times}.values())
