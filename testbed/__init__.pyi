@@ -39,9 +39,9 @@ from .errors import RecordingError as RecordingError
 from .errors import RunError as RunError
 from .errors import ScenarioError as ScenarioError
 from .errors import TestbedError as TestbedError
-from .live.client.feeding import FeedResult as FeedResult
 from .live.client.sensor_client import SensorClient as SensorClient
 from .live.client.session import SlotResult as SlotResult
+from .live.client.summary import FeedResult as FeedResult
 from .live.security import Security as Security
 from .live.server.server import Server as Server
 from .plugins.registry import register_scheme as register_scheme

@@ -21,7 +21,9 @@ Rates = Annotated[
 ]
 Schemes = Annotated[
     list[str] | None,
-    Option("--schemes", "--scheme", metavar="NAME[,NAME...]", help="By default the built-in ones and yours."),
+    Option(
+        "--schemes", "--scheme", metavar="NAME[,NAME...]", help="By default all but `learning`, yours too."
+    ),
 ]
 Vary = Annotated[
     list[str] | None,

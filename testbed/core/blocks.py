@@ -5,6 +5,7 @@ which will be in force. The fusion center then walks through the block and picks
 """
 
 from bisect import bisect_left
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -134,14 +135,21 @@ class ScalarCusum:
 
     def walk(self, statistic: float, evidence: Ints) -> tuple[Floats, Ints]:
         """Each slot's statistic before any restart; the index in force in each slot, and after the last."""
+        statistics, path = self.walk_plainly(statistic, zip(*(evidence.T * UNIT).tolist(), strict=True))
+        return np.array(statistics), np.array(path)
+
+    def walk_plainly(
+        self, statistic: float, slots: Iterable[Sequence[float]]
+    ) -> tuple[list[float], list[int]]:
+        """The same without arrays. Each slot has its evidence under every index, in nats."""
         negated = [-level for level in self.levels]
         reset_to = self.levels[0] if self.resets else -np.inf
         statistics, path = [], [bisect_left(negated, -statistic)]
-        for by_strategy in zip(*(evidence.T * UNIT).tolist(), strict=True):
+        for by_strategy in slots:
             proposed = max(0.0, statistic + by_strategy[path[-1]])
             statistic = reset_to if statistic < reset_to < proposed else proposed
             statistics.append(statistic)
             if statistic >= self.threshold:
                 statistic = 0.0
             path.append(bisect_left(negated, -statistic))
-        return np.array(statistics), np.array(path)
+        return statistics, path
