@@ -130,7 +130,6 @@ class AnySensor(Scheme):
 
     name = "any-sensor"
     most_earlier = 0
-    compared_by_default = False
 
     def __init__(
         self, sensors: Sensors, levels: Sequence[tuple[float, Floats]] = (), both_ways: bool = True

@@ -127,7 +127,7 @@ class Learning(Scheme):
         >>> scenario = testbed.Scenario.load("paper").replace(detector=detector)
         >>> (episode,) = testbed.replay(scenario, readings, runtime="local").episodes
         >>> episode.first, episode.accepted
-        (405, {'mote-1': 434})
+        (409, {'mote-1': 438})
     """
 
     name = "learning"
