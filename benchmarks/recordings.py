@@ -1,13 +1,15 @@
 """How fitted detectors fare on public recordings and on simulated correlated readings.
 
-    python -m benchmarks.recordings [public | simulated | reader] [--data DIR]
+    python -m benchmarks.recordings [public | simulated | reader | growth] [--data DIR]
 
 Every recording is fitted with the same options. docs/fitting.md says where the files come from.
 """
 
 import argparse
 import time
+from collections import deque
 from dataclasses import dataclass
+from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -26,6 +28,7 @@ from testbed.core.sensors import SensorBank
 from testbed.results.episodes import spans
 from testbed.scenario.build import build_network
 from testbed.scenario.model import Scenario
+from testbed.tables.options import ReadOptions
 from testbed.tables.reader import open_recording
 
 OPTIONS = {"shift": 3.0, "arlfa": 100_000.0, "rate": 0.1}
@@ -175,9 +178,48 @@ def reader(folder: Path) -> None:
     print_table([("Rows x columns", "Million cells a second", "Time over loadtxt's"), *rows])
 
 
+def write_log(path: Path, rows: int) -> None:
+    """Four sensors that report once a second, out of step. Without a suffix, the rows are shuffled CSV."""
+    random = np.random.default_rng(0)
+    times = (1.7e9 + np.arange(rows) // 4 + random.uniform(-0.2, 0.2, rows)).round(3)
+    order = np.argsort(times) if path.suffix else random.permutation(rows)
+    cells = zip(times[order], order % 4, random.normal(size=rows).round(3), strict=True)
+    with path.open("w") as file:
+        if path.suffix == ".jsonl":
+            file.writelines(f'{{"time": {t}, "sensor": "s{m}", "value": {x}}}\n' for t, m, x in cells)
+        else:
+            file.write("time,sensor,value\n")
+            file.writelines(f"{t},s{m},{x}\n" for t, m, x in cells)
+
+
+def cost_of_reading(path: Path) -> tuple[float, float]:
+    """CPU seconds, and this process's peak memory in MB."""
+    start = time.process_time()
+    with open_recording(path, ReadOptions(period="1s")) as recording:
+        deque(recording.chunks(recording.columns), maxlen=0)
+    peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if "VmHWM" in line)
+    return time.process_time() - start, int(peak.split()[1]) / 1e3
+
+
+def growth(folder: Path, rows: int = 100_000) -> None:
+    print(f"\nReading with --period: {10 * rows:,} rows over {rows:,}, each in a new process\n")
+    table = []
+    for title, name in (("CSV", "log.csv"), ("CSV, shuffled", "log"), ("JSON Lines", "log.jsonl")):
+        costs = []
+        for count in (rows, 10 * rows):
+            write_log(folder / name, count)
+            with get_context("spawn").Pool(1) as pool:
+                costs.append(pool.apply(cost_of_reading, [folder / name]))
+        (short, small), (long, large) = costs
+        table.append((title, f"{10 * rows / long:,.0f}", f"{long / short:.1f}", f"{large / small:.2f}"))
+    print_table([("Form", "Rows a second", "Time ratio", "Peak memory ratio"), *table])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("part", nargs="?", choices=("public", "simulated", "reader"), help="default: all")
+    parser.add_argument(
+        "part", nargs="?", choices=("public", "simulated", "reader", "growth"), help="default: all"
+    )
     parser.add_argument(
         "--data", type=Path, default=Path("../shared/data"), help="holds skab/, tep/ and motes/"
     )
@@ -194,6 +236,8 @@ def main() -> None:
             simulated(Path(folder))
         if given.part in (None, "reader"):
             reader(Path(folder))
+        if given.part in (None, "growth"):
+            growth(Path(folder))
 
 
 if __name__ == "__main__":

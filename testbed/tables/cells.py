@@ -24,6 +24,7 @@ _PLACEHOLDERS = frozenset(["-", "--", "---", "–", "—", "?", "."])
 SPREADSHEET_ERROR = re.compile(r"#(?:DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|N/A)")
 
 _EXPONENT = r"(?:[eEdD][+-]?\d+)?"
+_PLAIN_NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?|nan)", re.IGNORECASE)
 _SPELLINGS = {
     ".": re.compile(rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[, ']\d{{3}})+)(?:\.\d*)?|\.\d+){_EXPONENT}"),
     ",": re.compile(rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[. ']\d{{3}})+)(?:,\d+)?|,\d+){_EXPONENT}"),
@@ -71,12 +72,12 @@ class Cells:
         return "," not in self._marks
 
     def kind(self, cell: str) -> Kind:
-        cell = cell.strip()
-        if cell.casefold() in self._empty or SPREADSHEET_ERROR.fullmatch(cell):
+        if (cell := cell.strip()).casefold() in self._empty:
             return Kind.EMPTY
-        with suppress(ValueError):
-            float(cell)
-            return Kind.WORD if "_" in cell else Kind.NUMBER  # to Python, 801_00060 is a number
+        if _PLAIN_NUMBER.fullmatch(cell):
+            return Kind.NUMBER
+        if SPREADSHEET_ERROR.fullmatch(cell):
+            return Kind.EMPTY
         if parts_of(cell):
             return Kind.TIME
         if values_of(cell):
@@ -85,6 +86,8 @@ class Cells:
 
     def column_kind(self, cells: Sequence[str]) -> Kind:
         """A column holds values unless words outnumber them: one bad cell must not hide a sensor."""
+        if cells and cells[0][-1:].isdigit() and all(map(_PLAIN_NUMBER.fullmatch, cells)):
+            return Kind.NUMBER
         kinds = Counter(self.kind(cell) for cell in cells if cell.strip() not in _PLACEHOLDERS)
         if kinds[Kind.QUANTITY] > kinds[Kind.NUMBER] / 10:
             units = {match[2] for cell in cells if (match := _QUANTITY.fullmatch(cell.strip()))}

@@ -1,4 +1,4 @@
-"""Each row's time, as the file spells it and in seconds that run on where the file's clock starts again."""
+"""Each row's time, as the file spells it and in seconds."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -8,16 +8,16 @@ from functools import lru_cache
 
 import numpy as np
 
-from testbed.core.arrays import Floats, Ints, Mask
+from testbed.core.arrays import Floats
 from testbed.errors import RecordingError
+from testbed.tables.cells import Kind
 from testbed.tables.options import DATE_ORDERS, ReadOptions
-from testbed.tables.remarks import Remarks, quoted
+from testbed.tables.remarks import quoted
 from testbed.tables.table import Table, name_key
 from testbed.tables.time_columns import Parts, counts_rows, packed_pattern
 from testbed.tables.times import (
     ANY_YEAR,
     DAY,
-    EPOCH,
     HOUR,
     MONTHS,
     epoch_unit,
@@ -68,6 +68,9 @@ class Clock:
             self._settle_dates(iter([self._sample[0]]) if live else self._first_columns(table), live=live)
         self.in_seconds = not counts_rows(first) or len(parts) > 1 or options.time_column is not None
         """False for a row number."""
+        self.lacks_unit = self._parts == ["stamp"] and first.kind is Kind.NUMBER and not self._pattern
+        """Whether the times are numbers that were taken for seconds, for want of a sign."""
+        self.lacks_unit &= self._scale == 1 and not epoch_unit(float(instants(stamps[:1] or ["0"])[0]))
         self.sample = self.read(self._sample)[1]
         """The first rows' times."""
         self.cycle, self.is_local = self._shape(stamps[0] if stamps else "")
@@ -162,83 +165,6 @@ class Clock:
         if not has_year:
             return 366 * DAY if has_day else DAY, False
         return 36_525 * DAY, not has_zone and "zone" not in self._parts
-
-
-class Unwinder:
-    """One pass over a file's times, which carries them past midnight, New Year, a century, and through
-    the hour that comes twice when daylight saving ends.
-
-    Args:
-        clock: The file's.
-        ids: The first rows' sensors, which show whether each sensor's rows come in one run.
-        remarks: Told of what was done.
-    """
-
-    def __init__(self, clock: Clock, ids: Ints, remarks: Remarks) -> None:
-        self._cycle, self._is_local, self._remarks = clock.cycle, clock.is_local, remarks
-        known = ~np.isnan(clock.sample)
-        changes = np.diff(ids[known]) != 0
-        self._in_runs = changes.sum() < len(set(ids.tolist())) and changes.sum() <= known.sum() / 2
-        steps = np.diff(clock.sample[known])[~(changes & self._in_runs)]
-        steps = steps[steps != 0]
-        backward = float(np.mean(steps < 0)) if len(steps) >= 3 else 0.0
-        self.newest_first = backward >= 0.8
-        self._usual = float(np.median(np.abs(steps))) if len(steps) else 0.0
-        if 0.3 < backward < 0.8 and self._usual > 600:  # shuffled rows: a step back means nothing
-            self._cycle = None
-        self._first, self._last, self._last_id, self._shift = np.nan, np.nan, -1, 0.0
-        self._repeated_hour = np.nan
-        self._seen: set[tuple[float, int]] = set()
-
-    def unwind(self, moments: Floats, ids: Ints) -> Floats:
-        if self._cycle is None or not (known := np.flatnonzero(~np.isnan(moments))).size:
-            return moments
-        times, who, sign = moments[known], ids[known], -1 if self.newest_first else 1
-        if np.isnan(self._first):
-            self._first, self._last, self._last_id = times[0], times[0], who[0]
-        steps = sign * np.diff(times, prepend=self._last)
-        restarts = (np.diff(who, prepend=self._last_id) != 0) & self._in_runs
-        self._last, self._last_id = times[-1], who[-1]
-        # A step back of two hours is a new day, but it takes half a century back to be a new century.
-        back = 2 * HOUR if self._cycle == DAY else self._cycle / 2
-        late = self._cycle - HOUR if self._cycle == DAY else self._cycle * 0.99
-        turns = ((steps < -back).astype(float) - (steps > late)) * ~restarts
-        jumps = turns * self._cycle
-        if self._is_local:
-            jumps += HOUR * self._repeats(times, who, steps, restarts)
-        if turns.any() and self._cycle == DAY:
-            self._remarks.note("The times have no date, so a step back was taken for a new day.")
-        shifts = self._shift + sign * np.cumsum(jumps)
-        if restarts.any():  # each sensor starts near where the first one did
-            starts = np.flatnonzero(restarts)
-            fresh = np.round((self._first - times[starts]) / self._cycle) * self._cycle
-            shifts += np.append(0, fresh - shifts[starts])[np.cumsum(restarts)]
-        self._shift = shifts[-1]
-        unwound = moments.copy()
-        unwound[known] += shifts
-        return unwound
-
-    def _repeats(self, times: Floats, ids: Ints, steps: Floats, restarts: Mask) -> Floats:
-        """1 where the repeated hour begins, and -1 for a late row from its first pass."""
-        found = np.zeros(len(times))
-        hourly = abs(self._usual - HOUR) < HOUR / 10
-        odd = restarts | (np.abs(steps) > HOUR / 3) | hourly
-        on_sunday_night = (times // DAY % 7 == 3) & (times % DAY >= HOUR) & (times % DAY < 4 * HOUR)
-        for row in np.flatnonzero(restarts | (odd & on_sunday_night)).tolist():
-            time, step, hour = times[row], steps[row], times[row] // HOUR
-            if restarts[row]:
-                self._repeated_hour = np.nan
-            elif (EPOCH + timedelta(seconds=time)).month in (3, 4, 9, 10, 11):
-                within = (time + (step if self.newest_first else -step)) // HOUR == hour
-                again = hourly and (hour, ids[row]) in self._seen
-                if hour != self._repeated_hour and (again or (within and step < -HOUR / 3 and not hourly)):
-                    found[row], self._repeated_hour = 1, hour
-                    self._remarks.note("An hour comes twice, as when daylight saving ends. Both were kept.")
-                elif hour == self._repeated_hour and within and step > 0.9 * HOUR:
-                    found[row], self._repeated_hour = -1, np.nan
-                if hourly:
-                    self._seen.add((hour, ids[row]))
-        return found
 
 
 def _number_scale(name: str, cells: list[str]) -> tuple[float, float]:

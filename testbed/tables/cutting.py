@@ -45,7 +45,7 @@ def _whole_times(name: str, batches: Iterable[Rows], ids: int | None, remarks: R
     closed = -np.inf
     for batch in batches:
         rows = batch if held is None else held + batch
-        late: Mask = (rows.moments < np.maximum.accumulate(rows.moments)) | (rows.moments <= closed)
+        late = (rows.moments < np.maximum.accumulate(rows.moments)) | (rows.moments <= closed)
         for stamp in map(quoted, rows.stamps[late]):
             remarks.garbled(
                 f"time {stamp}",
@@ -82,7 +82,7 @@ def _spread(rows: Rows, first_slot: int, choice: Choice, remarks: Remarks) -> Ch
 
 
 def _labelled(rows: Rows, choice: Choice) -> Mask:
-    return np.asarray(rows.labels & (choice.sensors >= 0).any(axis=1)[rows.ids])
+    return np.asarray(rows.labels & np.asarray((choice.sensors >= 0).any(axis=1))[rows.ids])
 
 
 def too_far(name: str, time: str, grid: Grid) -> str:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from testbed.tables import logs
 from testbed.tables.cells import NUMERIC, Cells, Kind
 from testbed.tables.dialect import LEADING_STAMP, find_separator, is_comment, split
-from testbed.tables.json_records import document_records
+from testbed.tables.json_records import document_records, without_heading
 from testbed.tables.options import ReadOptions
 from testbed.tables.records import Record, RecordTable
 from testbed.tables.remarks import Remarks
@@ -31,7 +31,7 @@ def open_table(source: Source, options: ReadOptions, remarks: Remarks, sensors: 
 
         source = sheet_as_text(source, options.sheet, remarks)
         options = replace(options, separator="tab", encoding=None)
-    opening = next(read_text(source, options.encoding, remarks), "")
+    opening = without_heading(next(read_text(source, options.encoding, remarks), ""))
     is_json = not options.skip_lines and bool(_JSON_START.match(opening))
     if is_json and len(opening) > READ_BYTES / 8 and re.fullmatch(r"\s*\[\s*[\[{][^\r\n]*", opening):
         return _document(source, options, remarks)  # perhaps too long to be read as a line
@@ -46,7 +46,11 @@ def open_table(source: Source, options: ReadOptions, remarks: Remarks, sensors: 
 
 
 def _content(head: Sequence[Line]) -> list[str]:
-    return [line.text for line in head if line.text.strip() and not is_comment(line.text)]
+    return [
+        line.text
+        for line in head
+        if line.text.strip() and not is_comment(line.text) and line.text[:2] != "//"
+    ]
 
 
 def _head(
@@ -95,7 +99,7 @@ def _is_log(content: list[str], cells: Cells) -> bool:
     # A table under a header may have cells such as `node:1`.
     widths = ({line.count(mark) for line in (content[0], *late)} for mark in ",;\t")
     has_header = not re.search("[:={]", content[0]) and any(len(w) == 1 and w != {0} for w in widths)
-    return not has_header
+    return not has_header or all(re.search("[:=]", cell) for cell in re.split("[,;\t]", late[0]))
 
 
 def _log(source: Source, head: list[Line], options: ReadOptions, remarks: Remarks) -> Table:
@@ -121,6 +125,6 @@ def _log(source: Source, head: list[Line], options: ReadOptions, remarks: Remark
 
 def _document(source: Source, options: ReadOptions, remarks: Remarks) -> Table:
     def batches() -> Iterator[list[Record]]:
-        return document_records(source.name, read_text(source, options.encoding, remarks))
+        return document_records(source.name, read_text(source, options.encoding, remarks), remarks)
 
     return RecordTable(source.name, "record", batches, None, options, remarks)

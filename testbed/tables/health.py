@@ -47,13 +47,10 @@ class _Spells:
         total = self._length + np.cumsum(extends, axis=0)
         lengths = total - np.maximum.accumulate(np.where(breaks, total, 0), axis=0)
         found: list[Lapse] = []
-        longest = lengths.max(axis=0)
-        suspect = longest >= FEWEST_SLOTS
+        suspect = np.maximum(lengths.max(axis=0), self._length) >= FEWEST_SLOTS
         for sensor in np.flatnonzero(suspect).tolist():
             column = None if values is None else values[:, sensor]
             found += self._follow(sensor, first_slot, lengths[:, sensor], breaks[:, sensor], column)
-        for sensor in [sensor for sensor in self.open if not suspect[sensor]]:
-            self.open.pop(sensor).last = first_slot - 1
         before = np.vstack([self._length, lengths[:-1]])
         ended = np.where(breaks, before, 0).max(axis=0)
         self._usual = np.where(suspect, self._usual, np.maximum(self._usual, ended))
@@ -135,7 +132,7 @@ class SensorHealth:
         self._last, same = held[-1], readings == held[:-1]
         return [
             *self._blank.see(first_slot, absent, ~absent, None),
-            *self._stuck.see(first_slot, same, ~absent & ~same, held[1:] if len(held) < 2 else held[:-1]),
+            *self._stuck.see(first_slot, same, ~absent & ~same, held[:-1]),
         ]
 
 

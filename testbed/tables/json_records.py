@@ -8,19 +8,29 @@ from typing import Any
 
 from testbed.errors import RecordingError
 from testbed.tables.records import Record
+from testbed.tables.remarks import Remarks
 from testbed.tables.source import LONGEST_LINE
 
 DEEPEST = 32
 BATCH = 2_000
 
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
-_BETWEEN = re.compile(r"[\s,]*")
+_BETWEEN = re.compile(r"[\s,`]*")
 _ITEM_NAMES = ("name", "n", "id", "sensor", "key")
 
 
 class TooDeep(ValueError):
     def __init__(self) -> None:
         super().__init__(f"it is nested over {DEEPEST} deep")
+
+
+class _CutOff(ValueError):
+    pass
+
+
+def without_heading(text: str) -> str:
+    """Without the comments, or the code fence, that come before a document."""
+    return re.sub(r"\A(?:\s*(?://|```).*)*+\s*", "", text)
 
 
 def decode(text: str) -> Any:
@@ -69,7 +79,7 @@ def records_in(value: Any) -> list[dict[str, str]]:
     return list(map(fields_of, value if several else [value]))
 
 
-def document_records(name: str, pieces: Iterator[str]) -> Iterator[list[Record]]:
+def document_records(name: str, pieces: Iterator[str], remarks: Remarks) -> Iterator[list[Record]]:
     """The items of an array, objects one after another, or the table inside a single object."""
     batch: list[Record] = []
     count = 0
@@ -83,6 +93,10 @@ def document_records(name: str, pieces: Iterator[str]) -> Iterator[list[Record]]
     except RecordingError:
         raise
     except (ValueError, RecursionError) as error:
+        if isinstance(error, _CutOff) and count:
+            remarks.count("Unfinished last rows, skipped", 1, f"record {count + 1:,}")
+            yield batch
+            return
         why = TooDeep() if isinstance(error, RecursionError) else getattr(error, "msg", error)
         raise RecordingError(
             f"{name}, record {count + 1:,}: this JSON cannot be read ({why}). Correct it."
@@ -101,7 +115,7 @@ def _named_rows(items: Iterator[Any]) -> Iterator[Any]:
 
 
 def _items(pieces: Iterator[str]) -> Iterator[Any]:
-    text = next(pieces, "").lstrip()
+    text = without_heading(next(pieces, ""))
     if text.startswith("["):
         yield from _values(text[1:], pieces)
         return
@@ -120,7 +134,7 @@ def _values(text: str, pieces: Iterator[str]) -> Iterator[Any]:
     while True:
         at = _BETWEEN.match(text, at).end()  # type: ignore[union-attr]
         if text.startswith("]", at):
-            if not (text := (text[at + 1 :] + next(pieces, "")).strip()):
+            if not (text := (text[at + 1 :] + next(pieces, "")).strip(" \t\r\n`")):
                 return
             if not text.startswith("["):
                 raise ValueError("text follows the array")
@@ -135,8 +149,10 @@ def _values(text: str, pieces: Iterator[str]) -> Iterator[Any]:
                 yield value
                 continue
         except json.JSONDecodeError as error:
-            if not more or (len(text) - error.pos > 16 and not error.msg.startswith("Unterminated")):
+            if len(text) - error.pos > 16 and not error.msg.startswith("Unterminated"):
                 raise
+            if not more:
+                raise _CutOff(error.msg) from None
         parts, size = [text[at:]], len(text) - at
         if size > LONGEST_LINE:
             raise ValueError(f"one value has over {LONGEST_LINE:,} characters")

@@ -6,7 +6,7 @@ that share a time; the time starts again where it changes; or its values take tu
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import combinations
@@ -21,7 +21,7 @@ from testbed.tables.remarks import Remarks
 from testbed.tables.table import Column, Table, name_key
 
 MOST_CANDIDATES, MOST_KEY_COLUMNS = 8, 4
-SAMPLE_ROWS = 30_000
+SAMPLE_ROWS = 24_000
 _LONG_RUNS, _LONG_RUN_ROWS, _SHORT_RUN_ROWS = 5, 3_000, 50
 
 _ID_NAME = re.compile(
@@ -59,19 +59,26 @@ def holds_ids(column: Column) -> bool:
     return bool(is_named) and holds_categories(column) and len(set(column.sample) - {""}) > 1
 
 
-def plainly_ids(columns: Sequence[Column]) -> list[int]:
-    """Enough to stop a file without times from being read as one sensor's, with several mixed in."""
+def key_without_times(columns: Sequence[Column], free: Sequence[int]) -> list[int]:
+    """A column that is called an id, or whose values take turns and go with different readings."""
+    measured = [at for at in free if columns[at].kind in NUMERIC][: 2 * MOST_CANDIDATES]
 
-    def is_plain(column: Column) -> bool:
-        key, cells = name_key(column.name), list(filter(None, column.sample))
-        if not 2 <= (count := len(set(cells))) <= len(column.sample) / 2:
+    def is_key(at: int) -> bool:
+        column, codes = columns[at], _codes(columns[at].sample)
+        if not 2 <= len(set(filter(None, column.sample))) <= len(codes) / 2 or measured in ([], [at]):
             return False
-        if _ID_NAME.fullmatch(key) and (column.kind is Kind.WORD or key.endswith("id")):
+        rank, is_word = _rank(column), column.kind is Kind.WORD
+        if rank == 0 and (is_word or name_key(column.name).endswith("id")):
             return True
-        is_likely = holds_ids(column) or (column.kind is Kind.WORD and _LIKELY_NAME.fullmatch(key))
-        return bool(is_likely) and cells[count:] == cells[:-count]
+        others = (_numbers(list(columns[other].sample)) for other in measured if other != at)
+        return _take_turns(codes, np.arange(len(codes), dtype=float)) and (
+            rank < 2 or any(_explained(values, 0 * codes, codes) > 0.9 for values in others)
+        )
 
-    return [at for at, column in enumerate(columns) if _rank(column) < 3 and is_plain(column)][:1]
+    likely = [at for at in free[:50] if columns[at].kind is not Kind.EMPTY and holds_categories(columns[at])]
+    return [at for at in sorted(likely, key=lambda at: _rank(columns[at]))[:MOST_CANDIDATES] if is_key(at)][
+        :1
+    ]
 
 
 def find_key(table: Table, clock: Clock, free: Sequence[int], remarks: Remarks, *, live: bool) -> list[int]:
@@ -87,9 +94,18 @@ def find_key(table: Table, clock: Clock, free: Sequence[int], remarks: Remarks, 
     sample = _Sample.of(table, clock, candidates, measured[:MOST_CANDIDATES], live=live)
     varying = [at for at in candidates if sample.codes[at].any()]
     key = _sharing_times(sample, varying, columns)
+    # A column may show its worth only once another has been taken, or together with it.
+    for size in (1, 1, 2, 3):
+        for more in combinations([at for at in varying if at not in key][: None if size == 1 else 4], size):
+            is_open = set(key).isdisjoint(more) and {*measured} - {*key, *more}
+            if is_open and _divides(sample, key, more, columns):
+                key += more
     for at in varying:
-        if at not in key and {*measured} - {*key, at} and _divides(sample, key, at, columns, remarks):
-            key.append(at)
+        if at not in key and _might_divide(sample, key, at, columns):
+            name = columns[at].name
+            remarks.doubts.append(
+                f"Column {name!r} may name each row's sensor. If so, give --id-column {name!r}."
+            )
     if live and not key:  # perhaps only one sensor has reported so far
         return [at for at in candidates if _rank(columns[at]) == 0 and at not in varying][:1]
     return sorted(key)
@@ -116,9 +132,13 @@ def _could_be_key(columns: Sequence[Column], at: int, times: Floats) -> bool:
     if len(columns) > 20 or not holds_categories(column):
         return False
     # Most whole numbers are readings, and the first rows show it without another pass over the file.
-    codes, rows = _codes(column.sample), np.arange(len(column.sample), dtype=float)
-    is_slow = np.count_nonzero(np.diff(codes)) == codes.max(initial=0) <= len(codes) / 5
-    return is_slow or len(np.unique(times)) <= 0.75 * len(times) or _take_turns(codes, rows)
+    known = ~np.isnan(times)
+    codes, times = _codes(column.sample)[known], times[known]
+    changes = np.diff(codes) != 0
+    if changes.sum() == codes.max(initial=0) <= len(codes) / 5 or len(np.unique(times)) <= 0.75 * len(times):
+        return True
+    is_even = codes.max() < len(codes) / 5 and np.bincount(codes).min() >= 0.8 * np.bincount(codes).max()
+    return bool(is_even) or _starts_again(changes, np.diff(times)) or _take_turns(codes, times)
 
 
 def _codes(cells: Sequence[str]) -> Ints:
@@ -147,11 +167,11 @@ class _Sample:
         cells = dict(zip(wanted, texts, strict=True))
         times = clock.read([cells[at] for at in clock.columns])[1]
         known = ~np.isnan(times)
-        numbers = {at: np.array(list(map(_leading_number, cells[at])))[known] for at in measured}
+        numbers = {at: _numbers(cells[at])[known] for at in measured}
         codes = {at: _codes(np.array(cells[at], object)[known].tolist()) for at in candidates}
         return cls(times[known], codes, numbers)
 
-    def series(self, key: Sequence[int]) -> Ints:
+    def series(self, key: Iterable[int]) -> Ints:
         """Each row's sensor, if these columns are the key."""
         found = np.zeros(len(self.times), np.int64)
         for at in key:
@@ -164,9 +184,12 @@ class _Sample:
         return int(((np.diff(series[order]) == 0) & (np.diff(self.times[order]) == 0)).sum())
 
 
-def _leading_number(cell: str) -> float:
-    match = re.match(r"[-+]?\d{1,30}(?:[.,]\d+)?", cell)
-    return float(match[0].replace(",", ".")) if match else np.nan
+def _numbers(cells: list[str]) -> Floats:
+    """Roughly, whatever their decimal mark or unit."""
+    with suppress(ValueError):
+        return np.array(cells, float).clip(-1e100, 1e100)
+    matches = map(re.compile(r"[-+]?\d{1,30}(?:[.,]\d+)?").match, cells)
+    return np.array([float(match[0].replace(",", ".")) if match else np.nan for match in matches])
 
 
 def _runs(table: Table, wanted: list[int], candidates: list[int]) -> list[list[str]]:
@@ -212,47 +235,53 @@ def _sharing_times(sample: _Sample, candidates: list[int], columns: Sequence[Col
     return []
 
 
-def _divides(sample: _Sample, key: list[int], at: int, columns: Sequence[Column], remarks: Remarks) -> bool:
-    """Whether what seems one sensor under this key is several, which this column names."""
-    before, after = sample.series(key), sample.series([*key, at])
-    column, rows, count = columns[at], len(before), after.max() + 1
-    rank, is_word = _rank(column), column.kind is Kind.WORD
-    if count == before.max() + 1 or count > rows / 2:
+def _divides(sample: _Sample, key: list[int], more: Sequence[int], columns: Sequence[Column]) -> bool:
+    """Whether what seems one sensor under this key is several, which these columns name."""
+    before, after = sample.series(key), sample.series([*key, *more])
+    rows, count, column = len(before), after.max() + 1, columns[more[0]]
+    if count > rows / 2 or any(sample.series({*key, *more} - {at}).max() + 1 == count for at in more):
         return False
-    if rank < 3 and sample.clashes(before) >= max(rows / 100, 20) and not sample.clashes(after):
-        return True
+    rank, is_word = max(_rank(columns[at]) for at in more), all(columns[at].kind is Kind.WORD for at in more)
     order = np.argsort(before, kind="stable")
     within = np.diff(before[order]) == 0
     changes, steps = (np.diff(after[order]) != 0)[within], np.diff(sample.times[order])[within]
-    if _starts_again(changes, steps):
-        return True
-    in_runs = changes.sum() == count - before.max() - 1
-    if not key and (
-        (rank == 0 and (is_word or in_runs)) or (in_runs and holds_ids(column) and rows > 3 * count)
-    ):
-        return True
-    if changes.mean() < 0.1 or _NO_KEY_NAME.fullmatch(name_key(column.name)):
+    if len(more) == 1:
+        clashes = sample.clashes(before) >= max(rows / 100, 20) and not sample.clashes(after)
+        in_runs = changes.sum() == count - before.max() - 1
+        is_named = (rank == 0 and (is_word or in_runs)) or (holds_ids(column) and rows > 3 * count)
+        if (clashes and rank < 3) or _starts_again(changes, steps) or (is_named and not key):
+            return True
+    if changes.mean() < 0.1 or any(_NO_KEY_NAME.fullmatch(name_key(columns[at].name)) for at in more):
         return False
-    others = {other: values for other, values in sample.values.items() if other not in (*key, at)}
-    explained = max((_explained(values, before, after) for values in others.values()), default=0.0)
-    takes_turns = _take_turns(after, sample.times) and changes.mean() > 0.3
-    is_long = len(others) == 1 and bool(_VALUE_NAME.fullmatch(name_key(columns[next(iter(others))].name)))
-    signs = [takes_turns, explained > 0.5, is_long or rank < 2]
-    if sum(signs) >= 2 or (takes_turns and is_word) or (not key and holds_ids(column)):
-        return is_word or takes_turns or holds_ids(column)
-    if is_word and (rank < 2 or (explained > 0.5 and len(others) == 1)):
-        remarks.doubts.append(
-            f"Column {column.name!r} may name each row's sensor. If so, give --id-column {column.name!r}."
-        )
-    return False
+    others = [at for at in sample.values if at not in (*key, *more)]
+    differ = any(_explained(sample.values[at], before, after) > 0.5 for at in others)
+    is_hinted = rank < 2 or (len(others) == 1 and _VALUE_NAME.fullmatch(name_key(columns[others[0]].name)))
+    if changes.mean() > 0.3 and _take_turns(after, sample.times):
+        return bool(is_word or differ or is_hinted)
+    return bool(is_word and differ and is_hinted and len(more) == 1)
+
+
+def _might_divide(sample: _Sample, key: list[int], at: int, columns: Sequence[Column]) -> bool:
+    """Whether a column that was not taken for the key is enough like one to be named."""
+    before, after = sample.series(key), sample.series([*key, at])
+    if not before.max() < after.max() < len(after) / 2:
+        return False
+    if columns[at].kind is not Kind.WORD:
+        return _take_turns(after, sample.times) and not key
+    values = [values for other, values in sample.values.items() if other not in key]
+    is_mixed = len(values) == 1 and np.mean(np.diff(sample.codes[at]) != 0) > 0.1
+    return _rank(columns[at]) < 2 or bool(is_mixed and _explained(values[0], before, after) > 0.5)
 
 
 def _starts_again(changes: Mask, steps: Floats) -> bool:
     """Whether the time turns back where the id changes, and hardly anywhere else."""
     if not changes.any() or changes.mean() > 0.5:
         return False
-    back = steps * (1 if np.median(steps[~changes]) >= 0 else -1) < 0
-    return bool(back[changes].mean() >= 0.5 and back[~changes].mean() < 0.1)
+    usual = np.median(steps[~changes])
+    back = steps * (1 if usual >= 0 else -1) < 0
+    # A clock without a date may reach its start again by a step forward.
+    returns = (np.abs(np.cumsum(steps)) < 2 * abs(usual)) & (np.abs(steps) > 5 * abs(usual))
+    return bool((back | returns)[changes].mean() >= 0.5 and back[~changes].mean() < 0.1)
 
 
 def _take_turns(series: Ints, times: Floats) -> bool:

@@ -30,7 +30,7 @@ _UNIT_OR_TYPE = re.compile(
     r"-|[\[(].*[\])]|.*[%°/].*|[mkµuhc]?(?:s|m|g|V|A|W|Wh|Pa|Hz|bar)|rpm|deg ?[CFT]?|units?|TS|RN|[CFK]"
     r"|pp[mb]|yr|mo|dy|hr|mn|sec|ft|psi|dBm?|lux|Avg|Smp|Tot|\d+[sdn]"
     r"|(?i:u?int(?:eger)?\d*|float\d*|double|long|real|numeric|number|str(?:ing)?|text|object|bool(?:ean)?"
-    r"|volts?|celsius|percent|seconds|datetime\d+.*)"
+    r"|volts?|celsius|percent|seconds|datetime\d+.*|timestamp|varchar.*|utc|degrees?_.*|[aife]\d+\.\d+|<\w+>)"
 )
 _REMARK_NAME = re.compile(r"(?:comment|note|remark|event|annotation|marker|message|flag)s?|", re.IGNORECASE)
 """Last columns that a row leaves off when it has nothing to say."""
@@ -201,7 +201,7 @@ class _Top:
                 f"{self._name}, line {fitting[-1].line.number}: {quoted(fitting[-1].line.text)} mixes words "
                 "and numbers. Give --header if it names the columns, or --no-header if it is data."
             )
-        if plain and sum(map(bool, plain[-1].cells)) > 1:
+        if plain and sum(map(bool, plain[-1].cells)) > 1 and not self._is_banner(plain[-1]):
             self._check_width(plain[-1])
         return first if self._counts_columns(first) else None
 
@@ -212,9 +212,17 @@ class _Top:
             words = [cell for at, cell in enumerate(row.cells) if self._kind(cell, at) is Kind.WORD]
             has_words = bool(words) and not (header and any(map(_SPOILT_NUMBER.fullmatch, words)))
             titled = header is None and position > 0 and not any(row.cells)
+            if position == 0 and len(rows) > 20 and self._is_stray(row, header):
+                continue
             if (self._values(row) and (header or len(row.cells) == self.width)) or not (has_words or titled):
                 return rows[position:]
         return []
+
+    def _is_stray(self, row: _Row, header: _Row | None) -> bool:
+        """Whether a first row is the end of a line that a capture broke into, or the columns' widths."""
+        if header is None:
+            return len(row.cells) < self.width and self.kinds[-1] is not Kind.EMPTY
+        return Kind.TIME in self.kinds and all(map(str.isdecimal, row.cells))
 
     def names(self, header: _Row) -> list[str]:
         names = header.cells
@@ -241,6 +249,10 @@ class _Top:
         """`10 m` or `14n` is a reading only in a column of such."""
         kind = self._cells.kind(cell)
         return Kind.WORD if kind is Kind.QUANTITY and self.kinds[at : at + 1] != [kind] else kind
+
+    def _is_banner(self, row: _Row) -> bool:
+        is_cut = len(self._plain) > 20 and self._is_stray(row, None) and self._values(row)
+        return row.line.text.rstrip().endswith((".", "!")) or bool(is_cut)
 
     def _check_width(self, header: _Row) -> _Row:
         if len(self.names(header)) != self.width:
@@ -294,11 +306,19 @@ class _Top:
     def _likeliest(self, candidates: list[_Row]) -> _Row:
         """Group names repeat or leave holes, and units look like units. Of equals, the lowest line names."""
 
-        def merit(row: _Row) -> tuple[bool, int, bool, bool, int]:
+        def merit(row: _Row) -> tuple[int, ...]:
             names = set(filter(None, self.names(row)))
             units = sum(bool(_UNIT_OR_TYPE.fullmatch(name)) for name in names)
             is_units = row is not candidates[0] and units >= len(names) / 2
             is_spoilt = any(map(_SPOILT_NUMBER.fullmatch, names))
-            return not is_units, len(names), not is_spoilt, not is_comment(row.line.text), row.line.number
+            names_time = any(re.search("time|date", name.lower()) for name in names)
+            return (
+                not is_units,
+                len(names),
+                not is_spoilt,
+                not is_comment(row.line.text),
+                names_time,
+                row.line.number,
+            )
 
         return max(candidates, key=merit)

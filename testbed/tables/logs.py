@@ -17,11 +17,14 @@ _JSON = re.compile(r'\{\s*["}]|^\[(?=.*\]\s*$)')
 _BOUNDARY = re.compile(r'"[^"]*"|([;|&\t]|,(?!\d)|(?<!\d),|(?<![:= ]) {2,}(?![ :=]))')
 _NAME = re.compile(r'"[^"]*"|(?<![^\s>])([^\W\d][\w./%°-]{0,99}(?: ?[(\[][^()\[\]]{1,20}[)\]])?) *([:=] *)')
 _LEVEL = re.compile(r"\W*\b(?:DEBUG|INFO|NOTICE|WARN|WARNING|ERROR)\b[\]:]?\s*(?:- )?")
+_TWO_QUANTITIES = re.compile(r"(-?[\d.]+ ?[°*]?[A-Za-z%]+) (-?[\d.]+ ?[°*]?[A-Za-z%]+)")
 _TRAILING_STAMP = re.compile(r"(?<=\S) (\d{10}|\d{13}|\d{16}|\d{19})$")
 
 
 def line_fields(line: str) -> dict[str, str]:
     """A line's named cells. Words before them go by position. Raises ValueError for JSON that is broken."""
+    if line.startswith("{'"):  # as Python prints a dict
+        line = line.replace("'", '"')
     if line.startswith("{"):
         return fields_of(decode(line))
     stamp = None
@@ -58,7 +61,8 @@ def _pairs(line: str) -> tuple[list[str], dict[str, str]]:
         for match, following in zip(names, [*names[1:], None], strict=False):
             name = f"{lead} {match[1]}".strip() if is_prose else match[1]
             if value := piece[match.end() : following.start() if following else None].strip(' "'):
-                fields[f"{name} again" if name in fields else name] = value
+                for one in twice.groups() if (twice := _TWO_QUANTITIES.fullmatch(value)) else [value]:
+                    fields[f"{name} again" if name in fields else name] = one
             elif following and not fields:
                 words.append(name)
     return words, fields

@@ -127,7 +127,7 @@ class MarkerFinder:
     def _remember(self, sensors: Ints, values: Floats) -> None:
         self._recent.append((sensors, values))
         self._cells += values.size
-        while self._cells - values.size - self._recent[0][1].size >= 100 * len(self._sensors):
+        while self._cells - values.size - self._recent[0][1].size > 100 * len(self._sensors):
             self._cells -= self._recent.popleft()[1].size
 
     def _judge(self, candidates: list[tuple[int, float]]) -> None:

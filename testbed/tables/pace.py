@@ -10,8 +10,8 @@ from testbed.tables.chunk import Chunk
 from testbed.tables.remarks import Remarks
 from testbed.tables.slots import LATEST_TIME, Grid, spell_duration
 
-GAP_STEPS = 1.5
-STEPS_TO_LEARN = 200
+GAP_STEPS = 1.75
+STEPS_TO_LEARN = 20
 FEWEST_SLOTS = 30
 MOST_SERIES, MOST_TIMES = 200, 500
 
@@ -151,7 +151,7 @@ class TimeWatch:
         slots = len(np.unique(Grid(period, self._pace.offset(period)).index(moments[known])))
         if slots < 0.8 * known.sum() and present.mean() < 0.8:
             why = "The sensors do not report in step, so most slots lack some of them"
-        elif self._uneven > self._slots / 20:
+        elif self._uneven > self._slots / 7:
             why = "The rows are not evenly spaced in time"
         else:
             return []

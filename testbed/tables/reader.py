@@ -109,6 +109,8 @@ class Recording:
         self._roles = roles = find_roles(self.name, table, options, sensors, remarks, live=self.live)
         if options.grid:
             self._require_times("--period")
+            if roles.clock and roles.clock.lacks_unit:
+                remarks.note("The times are bare numbers, and were taken for seconds.")
         self._rows = RowReader(self.name, table, roles, options, remarks, live=self.live)
         self.left_out = {self._headings[at]: role for at, role in roles.others.items()}
         self.columns = [self._headings[at] for at in roles.measured]

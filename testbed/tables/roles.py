@@ -5,14 +5,17 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from testbed.errors import RecordingError
 from testbed.tables.cells import NUMERIC, Cells, Kind
 from testbed.tables.clock import Clock
-from testbed.tables.keys import find_key, holds_categories, holds_ids, id_key, plainly_ids
+from testbed.tables.keys import find_key, holds_categories, holds_ids, id_key, key_without_times
 from testbed.tables.options import ReadOptions
 from testbed.tables.remarks import Remarks, quoted
 from testbed.tables.table import Column, Names, Table, name_key
-from testbed.tables.time_columns import tells_time, time_parts
+from testbed.tables.time_columns import FEWEST_ROWS, tells_time, time_parts
+from testbed.tables.times import instants
 
 LOOK_AHEAD_ROWS = 100_000
 _CELLS_TO_JUDGE = 50
@@ -48,33 +51,34 @@ def find_roles(
             others[at] = "time"
         elif at not in others and _is_label(column):
             others[at] = "labels"
+    free = [at for at in range(len(table.columns)) if at not in others]
     if options.id_columns is not None:
         key = [names.find(str(column), "--id-column") for column in options.id_columns]
-    elif live and sensors and any(sensor in names for sensor in sensors):
+    elif live and any(sensor in names for sensor in sensors):
         key = []
     elif live and (named := _naming(table.columns, sensors)):
         key = named
     elif clock:
-        # An id such as `id` or `n` can pass for a counter, where sensors are numbered in turn.
-        spare = [
-            at for at, role in others.items() if role == "time" and table.columns[at].kind is Kind.NUMBER
-        ]
-        free = [at for at in range(len(table.columns)) if at not in others]
-        free += [at for at in spare if at not in clock.columns and name_key(table.columns[at].name) == "id"]
+        # Where sensors are numbered in turn, `id` passes for a counter.
+        free += [at for at in others if at not in clock.columns and name_key(table.columns[at].name) == "id"]
         key = find_key(table, clock, free, remarks, live=live)
     else:
-        key = plainly_ids(table.columns)
-    if key and (clock is None or set(key) & set(clock.columns)):
+        key = key_without_times(table.columns, free)
+    # A column that only rises is probably a time that was not recognised.
+    lacks_time = key and not clock and any(_rises(table.columns[at]) for at in free if at not in key)
+    if (lacks_time and options.id_columns is None) or set(key) & set(parts.values()):
         raise RecordingError(
             f"{name}: column {table.columns[key[0]].name!r} names each row's sensor, but none gives its "
             "time. Give --time-column; or, if a row is a whole slot, --id-column none."
         )
+    if key and not clock:
+        remarks.note("There are no times, so a slot is one round of the ids.")
     others |= dict.fromkeys(key, "sensor ids")
     rest = {at: column for at, column in enumerate(table.columns) if at not in others}
     if not live:
         rest |= _looked_ahead(table, rest, Cells(options), with_words=not sensors)
     for at, column in rest.items():
-        if role := _role(column):
+        if role := _role(column, is_alone=len(rest) == 1):
             others[at] = role
             if not sensors:
                 _doubt(column, role, remarks)
@@ -94,16 +98,27 @@ def _naming(columns: Sequence[Column], sensors: Sequence[str]) -> list[int]:
     return [at for at, column in enumerate(columns) if ids & set(map(id_key, column.sample[:1]))][:1]
 
 
+def _rises(column: Column) -> bool:
+    steps = np.diff(instants(column.sample)) if column.kind is Kind.NUMBER else np.empty(0)
+    return bool((steps >= 0).all() and (steps > 0).any())
+
+
+def _counts_rows(column: Column) -> bool:
+    if len(cells := column.sample) <= FEWEST_ROWS or not (cells[0].isdecimal() and cells[-1].isdecimal()):
+        return False
+    return bool(np.mean(np.diff(instants(cells)) == 1) > 0.95)
+
+
 def _is_label(column: Column) -> bool:
     """By its name, unless it holds fractions: a `target` or a `change` may well be measured."""
     return _LABEL_NAME.fullmatch(name_key(column.name)) is not None and holds_categories(column)
 
 
-def _role(column: Column) -> str | None:
+def _role(column: Column, *, is_alone: bool) -> str | None:
     if column.kind is Kind.EMPTY:
         return None if column.named else "empty"
     if column.kind in NUMERIC:
-        return "ids" if holds_ids(column) else None
+        return "ids" if holds_ids(column) or (_counts_rows(column) and not is_alone) else None
     return "text"
 
 
@@ -111,16 +126,27 @@ def _doubt(column: Column, role: str, remarks: Remarks) -> None:
     """No column of numbers is left out in silence."""
     if role == "ids":
         remarks.doubts.append(
-            f"Column {column.name!r} was taken for ids and left out. If it names each row's sensor, give "
-            "--id-column; if it holds readings, --column."
+            f"Column {column.name!r} was taken for ids or row numbers, and left out. If it names each "
+            "row's sensor, give --id-column; if it holds readings, --column."
         )
-    elif numbers := [cell for cell in column.sample if _NUMBER_IN_TEXT.search(cell[:200])]:
+    elif numbers := _with_numbers(column.sample):
         word = next((cell for cell in column.sample if cell and cell not in numbers), None)
-        cure = f"If {quoted(word)} means no reading, give it to --missing" if word else "Check --separator"
+        cure = (
+            f"If {quoted(word)} means no reading, give it to --missing"
+            if word
+            else "Check --separator and --time-format"
+        )
         remarks.doubts.append(
             f"Column {column.name!r} was left out as text, but holds numbers such as {quoted(numbers[0])}. "
             f"{cure}, or export bare numbers."
         )
+
+
+def _with_numbers(cells: Sequence[str]) -> list[str]:
+    """Those with a plain number in them; or all, if only their digits differ, as in T18 and T19."""
+    shapes = {re.sub(r"0x[\da-fA-F]+|[\d.,-]+", "0", cell[:200]) for cell in cells if cell}
+    is_one_shape = len(shapes) <= 2 and len(set(cells)) > 10
+    return [cell for cell in cells if (cell and is_one_shape) or _NUMBER_IN_TEXT.search(cell[:200])]
 
 
 def _looked_ahead(

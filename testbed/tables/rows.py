@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from testbed.core.arrays import Floats, Ints, Mask
 from testbed.errors import RecordingError
 from testbed.tables.cells import ABSENCES
-from testbed.tables.clock import Unwinder
 from testbed.tables.keys import id_key, sensor_id
 from testbed.tables.markers import MarkerFinder, Stated
 from testbed.tables.options import ReadOptions
@@ -21,6 +20,7 @@ from testbed.tables.pace import Pace
 from testbed.tables.remarks import Remarks, quoted
 from testbed.tables.roles import Roles, marks_change
 from testbed.tables.table import Block, Table
+from testbed.tables.unwinding import Rounds, Unwinder
 
 SORTED_CELLS = 1 << 16
 MOST_IDS = 1_000_000
@@ -81,16 +81,17 @@ class RowReader:
         self._sample_ids = np.zeros(len(table.columns[0].sample), np.int64)
         if roles.key:
             self._sample_ids = self._ids([list(table.columns[at].sample) for at in roles.key], learn=True)
-        self.newest_first = bool(self._clock) and not live and self._unwinder().newest_first
+        self.newest_first = not live and isinstance(times := self._times(), Unwinder) and times.newest_first
         self._arriving: Iterator[Block] | None = None
         if roles.key or options.grid:
             self.place_by_time(options.grid.period if options.grid else 0.0)
 
     def place_by_time(self, period: float = 0.0) -> None:
         """From now on, give only rows that have a time, and a file's in order of time."""
-        if self._clock and not self.by_time:
+        if not self.by_time:
             self.by_time = True
-            self._clock.require_order()
+            if self._clock:
+                self._clock.require_order()
             if self._roles.key or not self._live:
                 self._survey(period)
 
@@ -103,15 +104,18 @@ class RowReader:
             return rows if self.in_order or self._live else _sorted(rows, "moment, rowid")
         return _sorted(rows, "rowid DESC") if self.newest_first else rows
 
-    def _unwinder(self) -> Unwinder:
-        assert self._clock
-        return Unwinder(self._clock, self._sample_ids, self._remarks)
+    def _times(self) -> Unwinder | Rounds:
+        return (
+            Unwinder(self._clock, self._sample_ids, self._remarks)
+            if self._clock
+            else Rounds(self._sample_ids)
+        )
 
     def _survey(self, period: float) -> None:
-        blocks, unwinder = self._table.blocks(self._roles.measured, self._texts), self._unwinder()
+        blocks, times = self._table.blocks(self._roles.measured, self._texts), self._times()
         taken = []
         for block in blocks:
-            rows = self._rows(block, unwinder, learn=True)
+            rows = self._rows(block, times, learn=True)
             if self._roles.key:
                 self._note_contents(rows, block)
             rows = rows[~np.isnan(rows.moments) & (rows.ids >= 0)]
@@ -154,13 +158,15 @@ class RowReader:
             raise RecordingError(f"{self._name} has over {MOST_IDS:,} sensor ids. Check --id-column.")
         return np.array([positions[cell] for cell in cells], np.int64)
 
-    def _rows(self, block: Block, unwinder: Unwinder | None, *, learn: bool) -> Rows:
+    def _rows(self, block: Block, times: Unwinder | Rounds, *, learn: bool) -> Rows:
         count, width = len(block.numbers), len(self._roles.key)
         ids = self._ids(block.texts[:width], learn=learn) if width else np.zeros(count, np.int64)
         stamps, moments, labels = np.empty(count, object), np.full(count, np.nan), np.zeros(count, bool)
-        if self._clock and unwinder:
+        if self._clock and isinstance(times, Unwinder):
             stamps[:], moments = self._clock.read(block.texts[width : len(self._texts)])
-            moments = unwinder.unwind(moments, ids)
+            moments = times.unwind(moments, ids)
+        elif width and isinstance(times, Rounds):
+            stamps[:], moments = "", times.number(ids)
         if len(block.texts) > len(self._texts):
             labels[:] = list(map(marks_change, block.texts[-1]))
         return Rows(moments, stamps, ids, labels, block.numbers)
@@ -187,11 +193,11 @@ class RowReader:
 
     def _cleaned(self, choice: Choice) -> Iterator[Rows]:
         """In the file's order, with NaN for every marker."""
-        unwinder = self._unwinder() if self._clock else None
+        times = self._times()
         finder = MarkerFinder(choice.names, self.markers, self._remarks)
         stated, before = self._stated_numbers(choice), 0
         for block in self._blocks(choice):
-            rows = self._rows(block, unwinder, learn=False)
+            rows = self._rows(block, times, learn=False)
             self._excuse_faults(block, rows.ids, choice)
             if self.by_time:
                 rows = rows[self._placed(rows, block)]

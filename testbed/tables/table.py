@@ -3,6 +3,7 @@
 import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -78,6 +79,7 @@ class Page(NamedTuple):
         return Block(values.reshape(len(self.places), len(numbers)), words, faults)
 
 
+@lru_cache(maxsize=1 << 14)
 def name_key(name: str) -> str:
     """What is left of a name when case, spaces, hyphens and underscores do not count."""
     return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").replace("-", " ").split())

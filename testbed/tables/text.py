@@ -1,8 +1,10 @@
 """A table in a text file: CSV, TSV or columns separated by spaces."""
 
 import re
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from itertools import repeat
 
 import numpy as np
 
@@ -59,24 +61,33 @@ class TextTable:
 
     def _data_lines(self, lines: Lines) -> Lines:
         """Without the lines that take no slot. Most batches have none, and are only glanced at."""
-        layout, texts = self._layout, lines.texts
+        layout = self._layout
+        if above := bisect_left(lines.numbers, layout.first_line):
+            lines = Lines(lines.numbers[above:], lines.texts[above:], lines.unended)
+        texts = lines.texts
         if layout.stamped:
             texts = [stamp_as_cell(text, layout.separator, self._cells) for text in texts]
         joined = "\n" + "\n".join(texts)
         if not texts or not (
             "#" in joined
             or _SUSPECT.search(joined)
-            or lines.numbers[0] < layout.first_line
             or layout.header in texts
             or not all(map(str.strip, texts))
         ):
             return lines._replace(texts=texts)
         kept = Lines([], [], lines.unended)
         for number, text in zip(lines.numbers, texts, strict=True):
-            if number < layout.first_line or is_blank(text, layout.separator):
+            if is_blank(text, layout.separator):
                 continue
             if what := self._not_data(text):
                 self._remarks.count(f"{what}, skipped", 1, f"line {number:,}")
+                if (
+                    text == layout.header
+                    and kept.texts
+                    and len(self._split(kept.texts[-1])) < layout.fewest_cells
+                ):
+                    kept.texts.pop()  # the logger lost power, and started again
+                    self._remarks.count("Unfinished last rows, skipped", 1, f"line {kept.numbers.pop():,}")
                 continue
             if "#" in text and SPREADSHEET_ERROR.search(text):
                 self._remarks.count("Rows with a spreadsheet error, read as missing", 1, f"line {number:,}")
@@ -142,7 +153,8 @@ class TextTable:
         first, kind = self.columns[0].kind, self._cells.kind(row[0])
         if first in (Kind.WORD, kind) or kind in (Kind.EMPTY, Kind.NUMBER):
             return False
-        return first is Kind.TIME or (self._is_prose(row) and (len(row) > 1 or " " in row[0].strip()))
+        is_text = len(row) > 1 or " " in row[0].strip() or row[0].strip().lower() in ("end", "eof", "done")
+        return first is Kind.TIME or (self._is_prose(row) and is_text)
 
     def _is_prose(self, row: list[str]) -> bool:
         kinds = set(map(self._cells.kind, row))
@@ -169,12 +181,18 @@ class TextTable:
         with suppress(ValueError):
             if numbers:
                 values = np.loadtxt(lines, delimiter=separator, usecols=numbers, comments=None, ndmin=2)
-            words = [[line.split(separator, at + 1)[at].strip() for line in lines] for at in texts]
-            return Block(values, words)
+            return Block(values, self._plain_texts(lines, texts))
         return None
 
+    def _plain_texts(self, lines: list[str], texts: Sequence[int]) -> list[list[str]]:
+        separator, width = self._layout.separator, len(self.columns)
+        if width > 4 * len(texts):  # a few among many: split no further than to each
+            return [[line.split(separator, at + 1)[at].strip() for line in lines] for at in texts]
+        cells = separator.join(lines).split(separator)
+        return [list(map(str.strip, cells[at::width])) for at in texts]
+
     def _are_plain(self, lines: list[str]) -> bool:
-        counts = {line.count(self._layout.separator) for line in lines}
+        counts = set(map(str.count, lines, repeat(self._layout.separator)))
         return counts == {len(self.columns) - 1} and '"' not in "".join(lines)
 
     def _page(self, lines: Lines) -> Page:

@@ -36,6 +36,7 @@ _CALENDAR = {
     "millisecond": ("ms|msec|millis|milliseconds?", 0, 999),
     "week": ("week|weekofyear|weekday|dayofweek|dow|quarter", 0, 53),
 }
+_CALENDAR_NAME = re.compile(rf"#?({'|'.join(names for names, _, _ in _CALENDAR.values())})(?:[(\[].*|utc)?")
 _PLAINLY_CALENDAR = re.compile(r"year|month|day|hour|minute|doy|jday|julianday|(?:day|hour)of.*|week.*|dow")
 _CLOCK_NAME = re.compile(
     r"(?:time|hhmm(?:ss)?|hrmn|hourminute|zeit|uhrzeit|heure|hora|tid|aika|ora)\W*(?:utc|\w?st)?\W*"
@@ -179,7 +180,9 @@ def _is_clock(column: Column, *, beside_date: bool = False) -> bool:
 
 
 def _calendar_part(column: Column, taken: Parts) -> str | None:
-    key = re.sub(r"^#|[(\[].*|utc$", "", name_key(column.name))
+    if not (match := _CALENDAR_NAME.fullmatch(name_key(column.name))):
+        return None
+    key = match[1]
     for part, (names, _, _) in _CALENDAR.items():
         is_minute = part == "month" and key == "mm" and "hour" in taken
         if part not in taken and not is_minute and re.fullmatch(names, key) and _could_be(part, column):

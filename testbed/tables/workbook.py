@@ -53,7 +53,8 @@ def sheet_as_text(source: Source, sheet: str | None, remarks: Remarks) -> Source
     if sheet is None and len(names) > 1:
         others = ", ".join(repr(name) for name in names[:9] if name != chosen)
         remarks.doubts.append(f"Only sheet {chosen!r} was read. For another ({others}), give --sheet.")
-    text = "".join("\t".join(map(_cell, row)) + "\n" for row in rows)
+    lines = ("\t".join(map(_cell, row)) for row in rows)
+    text = "".join(f"{line}\n" if line.strip() else "\n" for line in lines)  # an empty row is a blank line
     return Source(source.name, io.BytesIO(text.encode()), live=False)
 
 

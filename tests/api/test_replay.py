@@ -64,6 +64,19 @@ def test_the_trace_is_that_of_the_stored_file(log, tmp_path):
     assert result.trace["sent"].tolist() == stored["sent"].tolist()
 
 
+def test_an_array_or_a_frame_replays_like_its_file(log):
+    frame = pd.read_csv(log)
+    for data in (frame, frame.iloc[:, :2].to_numpy()):
+        assert replay(scenario(scheme="cusum"), data, runtime="local").alarms == cusum_alarms(log)
+
+
+def test_the_scenarios_reading_options_hold_unless_the_file_has_another_form(log, tmp_path):
+    stored = scenario(scheme="cusum").replace(recording={"separator": "!", "missing": ["gone"]})
+    (tmp_path / "odd.csv").write_text(log.read_text().replace(",,", ",gone,").replace(",", "!"))
+    for path in (tmp_path / "odd.csv", log):
+        assert replay(stored, path, runtime="local").alarms == cusum_alarms(log)
+
+
 def test_ray_agrees_with_local_when_sensors_whiten(log, shared_ray):
     sensors = [{"name": "mote", "count": 2, **SHIFT, "whiten": {"ar": [0.2], "clip": 3, "follow": 0.01}}]
     detector = {"scheme": "any-sensor", "threshold": 3, "levels": [{"below": 1.5, "rate": 0.2}]}

@@ -5,7 +5,6 @@ import threading
 import tracemalloc
 from contextlib import contextmanager
 from datetime import datetime, timedelta
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,6 @@ from numpy.testing import assert_array_equal
 
 from testbed.errors import RecordingError
 from testbed.tables import source
-from testbed.tables.options import ReadOptions
 from testbed.tables.reader import open_recording, read_columns
 from testbed.tables.source import decode_text
 
@@ -31,26 +29,6 @@ NAMES = ["Température", "flow rate"]
 VALUES = [[1.5, 1234.5], [-0.25, nan], [1.234, 1200]]
 SEMICOLONS = CLEAN.replace(",", ";")
 HEADER, BODY = CLEAN.split("\n", 1)
-
-
-@pytest.fixture
-def read(tmp_path):
-    def call(content, names=None, labels=None, **options):
-        path = tmp_path / "log.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        with open_recording(path, ReadOptions(**options)) as recording:
-            chunks = list(recording.chunks(names or recording.columns, labels))
-            return SimpleNamespace(
-                columns=recording.columns,
-                left_out=recording.left_out,
-                readings=np.concatenate([chunk.readings for chunk in chunks]),
-                times=[time for chunk in chunks for time in chunk.times or ()],
-                labels=labels and np.concatenate([chunk.labels for chunk in chunks]).tolist(),
-                notes=" ".join(recording.notes),
-                warnings=" ".join(recording.warnings),
-            )
-
-    return call
 
 
 SAME_TABLE = {
@@ -311,6 +289,9 @@ def piped(monkeypatch):
     [
         ("a,b\n1,2\n", [[1, 2]], "3,4\n"),
         ("1 2\n", [[1, 2]], "3 4\n"),
+        ('{"a": 1, "b": 2}\n', [[1, 2]], '{"b": 4, "a": 3}\n'),
+        ("a:1 b:2\n", [[1, 2]], "a:3 b:4\n"),
+        ("07:00:00.113 -> 1,2\n", [[1, 2]], "07:00:02.108 -> 3,4\n"),
         ("Run 7 of 9\ntime;a;b\n10:00;1,5;2\n", [[1.5, 2]], "10:01;3;4\n"),
         ("time,sensor,v\n1,a,1\n1,b,2\n2,a,3\n", [[1, 2]], "2,b,4\n"),
     ],
@@ -324,6 +305,37 @@ def test_a_pipe_gives_each_row_before_the_next_is_written(monkeypatch, first, fi
             pipe.write(second)
             chunk = next(chunks)
             assert (chunk.first_slot, chunk.readings.tolist()) == (2, [[3, 4]])
+
+
+@pytest.mark.timeout(20)
+@pytest.mark.parametrize(
+    ("first", "second", "names"),
+    [
+        ("time,wo,v\n5,a,1\n6,a,2\n", "4,b,3\n", ["b/v", "c/v", "a/v"]),
+        ('{"time": 5, "a": 1}\n{"time": 6, "a": 2}\n', '{"time": 4, "b": 3}\n', ["b", "c", "a"]),
+    ],
+)
+def test_a_pipe_gives_timed_readings_as_they_come_even_of_a_late_sensor(monkeypatch, first, second, names):
+    def readings(timed):
+        return [row for row in zip(*timed, strict=True) if not np.isnan(row[2])]
+
+    with piped(monkeypatch) as pipe:
+        pipe.write(first)
+        with open_recording("-", sensors=names) as recording:
+            timed = recording.timed(names)
+            assert readings(next(timed)) == [(5, 2, 1), (6, 2, 2)]
+            pipe.write(second)
+            assert readings(next(timed)) == [(4, 0, 3)]
+
+
+def test_a_tolerant_reader_counts_garbled_rows_and_goes_on(monkeypatch):
+    with piped(monkeypatch) as pipe:
+        pipe.write('a,b\n1,2\n3,4\n5\n6,x7\n"8,9\n10,11\n')
+        pipe.close()
+        with open_recording("-", tolerant=True) as recording:
+            readings = np.vstack([chunk.readings for chunk in recording.chunks(["a", "b"])])
+    assert_array_equal(readings, [[1, 2], [3, 4], [nan, nan], [10, 11]])
+    assert recording.skipped == 3
 
 
 def test_a_pipe_sorted_by_sensor_is_refused_live_and_read_whole(monkeypatch):
