@@ -107,7 +107,7 @@ class Cells:
             self._learn(sample)
 
     def _learn(self, cells: Iterable[str]) -> None:
-        if self._stated_mark:
+        if self._stated_mark or len(self._marks) == 2:
             return
         for cell in cells:
             if ("," in cell and "," not in self._marks) or ("." in cell and "." not in self._marks):

@@ -44,6 +44,10 @@ class _Spells:
 
     def see(self, first_slot: int, extends: Mask, breaks: Mask, values: Floats | None) -> list[Lapse]:
         """The lapses that begin to count. A slot that neither extends nor breaks a spell is passed over."""
+        if breaks.all() and not self._length.any():  # as is usual, and far quicker
+            self._first[:] = first_slot + len(breaks) - (values is not None)
+            self._breaks += len(breaks)
+            return []
         total = self._length + np.cumsum(extends, axis=0)
         lengths = total - np.maximum.accumulate(np.where(breaks, total, 0), axis=0)
         found: list[Lapse] = []

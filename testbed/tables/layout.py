@@ -25,6 +25,8 @@ from testbed.tables.source import Line
 from testbed.tables.table import Column
 from testbed.tables.time_columns import is_time_name
 
+MOST_COLUMNS = 2_000_000
+
 _VALUES = (*NUMERIC, Kind.TIME)
 _UNIT_OR_TYPE = re.compile(
     r"-|[\[(].*[\])]|.*[%°/].*|[mkµuhc]?(?:s|m|g|V|A|W|Wh|Pa|Hz|bar)|rpm|deg ?[CFT]?|units?|TS|RN|[CFK]"
@@ -63,6 +65,8 @@ def find_layout(
     content = [line.text for line in head if line.text.strip() and not is_comment(line.text)]
     if not content:
         raise RecordingError(f"{name} is empty. Give a file with one row of readings for each slot.")
+    if any(line.count(mark) >= MOST_COLUMNS for line in content for mark in ",;\t|"):
+        raise RecordingError(f"{name} has a line of over {MOST_COLUMNS:,} cells. Check its line ends.")
     separator = options.separator_character or find_separator(_late(content), cells)
     if stamped := stamps_stand_apart(_late(content), separator, cells):
         content = [line[match.end() :] if (match := LEADING_STAMP.match(line)) else line for line in content]
@@ -163,6 +167,7 @@ class _Top:
 
     def __init__(self, name: str, rows: list[_Row], cells: Cells) -> None:
         self._name, self._cells = name, cells
+        self._known: dict[int, list[Kind]] = {}
         self._rows = [row for row in rows if not row.line.text.startswith("```")]
         self._plain = [row for row in rows if not is_comment(row.line.text)]
         valued = [row.cells for row in self._plain if any(cells.kind(cell) in _VALUES for cell in row.cells)]
@@ -265,7 +270,11 @@ class _Top:
 
     def _kinds_in_value_columns(self, row: _Row) -> list[Kind]:
         pairs = enumerate(zip(row.cells, self.kinds, strict=False))
-        return [self._kind(cell, at) for at, (cell, kind) in pairs if kind in _VALUES]
+        if row.line.number not in self._known:
+            self._known[row.line.number] = [
+                self._kind(cell, at) for at, (cell, kind) in pairs if kind in _VALUES
+            ]
+        return self._known[row.line.number]
 
     def _values(self, row: _Row) -> int:
         return sum(kind in _VALUES for kind in self._kinds_in_value_columns(row))

@@ -78,14 +78,14 @@ def _among(values: Floats, markers: Floats) -> Floats:
 
 
 def _stands_apart(marker: float, others: Floats) -> bool | None:
-    """None if there are too few other readings to tell."""
-    if len(others) < FEWEST_READINGS:
+    """None if there are too few other readings to tell, or they are all the same."""
+    if len(others) < FEWEST_READINGS or not np.ptp(others):
         is_plain = marker <= -999 and not (np.abs(others) > -marker / 2).any()
         return True if is_plain else None
     low, middle, high = np.quantile(others, [0.1, 0.5, 0.9])
     distance = abs(marker - middle)
     # Below zero, nines are a marker even for a sensor whose own readings are spread widely.
-    is_far = distance > FAR * (high - low) or (marker <= -99 and others.min() >= 0 and high > low)
+    is_far = distance > FAR * (high - low) or (marker <= -99 and others.min() >= 0)
     return bool(is_far and np.abs(others - marker).min() > min(distance, abs(marker)) / 2)
 
 

@@ -119,6 +119,8 @@ class Recording:
             self._stack()
         elif self._rows.newest_first and not options.grid:
             remarks.note("The newest row comes first, so the file was read from its end.")
+        if stored.skip_lines and not given.skip_lines:
+            remarks.note(f"Skipped the first {stored.skip_lines} line(s), as the scenario says.")
         self._sensors = Names(self.name, self._spellings)
         check_columns(self.name, given.missing, [*self._headings, *self._spellings, *self._rows.ids])
         # Only a fit may move the edges: a live server cannot look ahead, and a replay has to agree with it.

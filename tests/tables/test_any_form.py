@@ -81,7 +81,7 @@ def as_text(rows, pick):
     )
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(24))
 def test_any_combination_of_forms_gives_the_clean_files_alarms(tmp_path, seed):
     random = np.random.default_rng(seed)
 

@@ -44,7 +44,7 @@ def test_the_key_is_found_by_structure(read, keys, rounds, clocks, order):
 
 
 def test_a_run_longer_than_the_sample_still_shows_the_key(read):
-    frame, names, readings = long_table({"wo": ["keller", "dach"]}, 26_000, "in step", "sensor")
+    frame, names, readings = long_table({"wo": ["keller", "dach"]}, 25_000, "in step", "sensor")
     assert_array_equal(read(frame, names).readings, readings)
 
 

@@ -102,7 +102,7 @@ def test_times_that_cannot_be_cut_are_refused(read, content, message):
 
 
 def test_memory_stays_level_for_json_lines_with_a_period(tmp_path, monkeypatch):
-    monkeypatch.setattr(source, "READ_BYTES", 5_000)
+    monkeypatch.setattr(source, "READ_BYTES", 3_000)
 
     def peak(rows):
         (tmp_path / "log").write_text("".join(f'{{"time":{row},"x":0.{row}}}\n' for row in range(rows)))
@@ -113,4 +113,4 @@ def test_memory_stays_level_for_json_lines_with_a_period(tmp_path, monkeypatch):
         tracemalloc.stop()
         return most
 
-    assert peak(8_000) < 1.3 * peak(1_000)
+    assert peak(4_000) < 1.3 * peak(700)

@@ -328,6 +328,20 @@ def test_a_pipe_gives_timed_readings_as_they_come_even_of_a_late_sensor(monkeypa
             assert readings(next(timed)) == [(4, 0, 3)]
 
 
+@pytest.mark.timeout(20)
+def test_with_a_period_a_pipes_slot_waits_one_more_period_for_late_rows(monkeypatch):
+    with piped(monkeypatch) as pipe:
+        pipe.write("time,a\n1,1.5\n11,2.5\n")
+        with open_recording("-", ReadOptions(period="10s"), sensors=["a"]) as recording:
+            pipe.write("8,3.5\n21,4.5\n")
+            chunks = recording.chunks(["a"])
+            assert next(chunks).readings.tolist() == [[3.5]]
+            pipe.write("9,5.5\n")
+            pipe.close()
+            assert next(chunks).readings.tolist() == [[2.5], [4.5]]
+    assert "their slot had closed: 1" in recording.warnings[0]
+
+
 def test_a_tolerant_reader_counts_garbled_rows_and_goes_on(monkeypatch):
     with piped(monkeypatch) as pipe:
         pipe.write('a,b\n1,2\n3,4\n5\n6,x7\n"8,9\n10,11\n')
