@@ -127,7 +127,7 @@ class TimeWatch:
         count("Times that cannot be read (see --time-format)", np.isnan(moments))
         count("Gaps in time, which take no slots", gaps)
         count("Repeated times (if a row is one sensor's, give --id-column)", steps == 0)
-        count("Steps back in time (rows are taken in file order)", steps < 0)
+        count("Steps back in time (without --period, rows are taken in file order)", steps < 0)
         self._slots += len(steps)
         self._uneven += int(gaps.sum() + (steps < 0).sum())
         if (room := 5 * MOST_TIMES - sum(map(len, self._moments))) > 0:

@@ -56,14 +56,10 @@ def find_roles(
         key = [names.find(str(column), "--id-column") for column in options.id_columns]
     elif live and any(sensor in names for sensor in sensors):
         key = []
-    elif live and (named := _naming(table.columns, sensors)):
-        key = named
-    elif clock:
-        # Where sensors are numbered in turn, `id` passes for a counter.
-        free += [at for at in others if at not in clock.columns and name_key(table.columns[at].name) == "id"]
-        key = find_key(table, clock, free, remarks, live=live)
     else:
-        key = key_without_times(table.columns, free)
+        key = (_naming(table.columns, sensors) if live else []) or _found_key(
+            table, clock, free, remarks, live=live
+        )
     # A column that only rises is probably a time that was not recognised.
     lacks_time = key and not clock and any(_rises(table.columns[at]) for at in free if at not in key)
     if (lacks_time and options.id_columns is None) or set(key) & set(parts.values()):
@@ -82,7 +78,13 @@ def find_roles(
             others[at] = role
             if not sensors:
                 _doubt(column, role, remarks)
-    return Roles(clock, key, [at for at in rest if at not in others], dict(sorted(others.items())))
+    if key:  # a scenario has the last word on what is a sensor
+        asked = {name_key(sensor.rpartition("/")[2]) for sensor in sensors}
+        for at in {*others} - {*key, *parts.values()}:
+            if table.columns[at].kind in NUMERIC and name_key(table.columns[at].name) in asked:
+                del others[at]
+    measured = [at for at in range(len(table.columns)) if at not in others]
+    return Roles(clock, key, measured, dict(sorted(others.items())))
 
 
 def marks_change(label: str) -> bool:
@@ -90,6 +92,16 @@ def marks_change(label: str) -> bool:
         return abs(float(label.replace(",", "."))) > 0
     except ValueError:
         return label.casefold() not in _QUIET_LABELS
+
+
+def _found_key(
+    table: Table, clock: Clock | None, free: list[int], remarks: Remarks, *, live: bool
+) -> list[int]:
+    if clock is None:
+        return key_without_times(table.columns, free)
+    # Where sensors are numbered in turn, `id` passes for a counter.
+    ids = {at for at, column in enumerate(table.columns) if name_key(column.name) == "id"} - {*clock.columns}
+    return find_key(table, clock, sorted({*free, *ids}), remarks, live=live)
 
 
 def _naming(columns: Sequence[Column], sensors: Sequence[str]) -> list[int]:

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+from testbed.tables.reader import open_recording
+
 START = pd.Timestamp("2025-05-12 07:00")
 
 
@@ -93,6 +95,12 @@ def test_without_times_a_slot_is_a_round_of_the_ids(read, order):
     if order == "time":
         frame, readings[1, 1] = frame.drop(index=4), np.nan
     assert_array_equal(read(frame.drop(columns="time").to_csv(index=False), names).readings, readings)
+
+
+def test_a_scenario_may_name_a_column_that_would_be_left_out():
+    frame, _, _ = long_table({"sensor": ["a", "b"]}, 30, "in step", "sensor")
+    with open_recording(frame.assign(pulses=range(60)), sensors=["b/pulses"]) as recording:
+        assert next(recording.chunks(["b/pulses"])).readings[:2].tolist() == [[30], [31]]
 
 
 def test_ids_and_record_numbers_are_never_sensors(read):

@@ -16,6 +16,7 @@ from numpy.testing import assert_array_equal
 
 from testbed.errors import RecordingError
 from testbed.tables import source
+from testbed.tables.options import ReadOptions
 from testbed.tables.reader import open_recording, read_columns
 from testbed.tables.source import decode_text
 
