@@ -115,7 +115,7 @@ def _rises(column: Column) -> bool:
     return bool((steps >= 0).all() and (steps > 0).any())
 
 
-def _counts_rows(column: Column) -> bool:
+def _steps_by_one(column: Column) -> bool:
     if len(cells := column.sample) <= FEWEST_ROWS or not (cells[0].isdecimal() and cells[-1].isdecimal()):
         return False
     return bool(np.mean(np.diff(instants(cells)) == 1) > 0.95)
@@ -130,7 +130,7 @@ def _role(column: Column, *, is_alone: bool) -> str | None:
     if column.kind is Kind.EMPTY:
         return None if column.named else "empty"
     if column.kind in NUMERIC:
-        return "ids" if holds_ids(column) or (_counts_rows(column) and not is_alone) else None
+        return "ids" if holds_ids(column) or (_steps_by_one(column) and not is_alone) else None
     return "text"
 
 
