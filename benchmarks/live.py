@@ -1,6 +1,6 @@
 """The live service: its round trip beside a bare grpc.aio echo, and its memory and losses under load.
 
-python -m benchmarks.live [round-trip] [streams] [gateways]
+python -m benchmarks.live [round-trip] [streams] [quiet-streams] [gateways]
 
 Every server is a process of its own on 127.0.0.1. The exit code is 1 if a target is missed.
 """
@@ -31,7 +31,7 @@ from testbed.live.client.connection import Connection
 from testbed.live.server import shortcut
 from testbed.v1.fusion_pb2 import AttachRequest, AttachResponse, Hello, SensorRange
 from testbed.v1.fusion_pb2_grpc import FusionServiceStub
-from testbed.v1.messages_pb2 import CensoredSample
+from testbed.v1.messages_pb2 import CensoredSample, SampleBatch
 
 ROUNDS, TRIPS_A_ROUND = 30, 200
 SLOWEST_RATIO = 1.5
@@ -115,17 +115,15 @@ async def trips(call: Any, first_slot: int) -> list[float]:
         await call.write(request)
         response = await call.read()
         seconds.append(time.perf_counter() - start)
-        if isinstance(response, AttachResponse) and response.HasField("event_clock"):
-            response = await call.read()
         assert response == request or response.closed.update.slot == slot + 1
     return seconds
 
 
-async def attach(address: str, first: int, count: int) -> tuple[Any, AttachResponse]:
+async def attach(address: str, first: int, count: int, quiet: bool = False) -> tuple[Any, AttachResponse]:
     """A stream on a connection of its own."""
     channel = grpc.aio.insecure_channel(address, [("grpc.use_local_subchannel_pool", 1)])
     call: Any = FusionServiceStub(channel).Attach()
-    await call.write(AttachRequest(hello=Hello(ranges=[SensorRange(first=first, count=count)])))
+    await call.write(AttachRequest(hello=Hello(ranges=[SensorRange(first=first, count=count)], quiet=quiet)))
     return call, await call.read()
 
 
@@ -171,6 +169,7 @@ def settle(title: str, server: Served, sent: int, slots: int, seconds: float) ->
     lost = sent - status.totals.delivered
     halfway, end = server.megabytes[len(server.megabytes) // 2], server.megabytes[-1]
     print(f"{title}, with --state: {slots:,} slots in {seconds:.1f} s")
+    print(f"  server CPU {sum(server.process.cpu_times()[:2]):.1f} s, with its start")
     print(f"  {sent:,} samples sent, {lost} lost")
     print(f"  server memory {halfway:.0f} MB halfway, {end:.0f} MB at the end")
     return not lost and status.slots == slots and not status.totals.absent and end < MOST_GROWTH * halfway
@@ -202,6 +201,33 @@ async def streams(count: int = 1000, slots: int = 60) -> bool:
         return settle(f"{count:,} streams", server, sent, slots, time.perf_counter() - start)
 
 
+async def quiet_streams(count: int = 1000, slots: int = 100) -> bool:
+    """The same on the event clock: each sends its whole backlog, and waits for nothing but the last slot."""
+
+    async def sensor(number: int) -> int:
+        call, response = await attach(server.address, number, 1, quiet=True)
+        table, strategy = response.welcome.table, response.welcome.strategy
+        readings = np.random.default_rng(number).standard_normal(slots)
+        passing = np.flatnonzero((readings < table.low[0]) | (readings > table.high[0])).tolist()
+        await call.write(AttachRequest(batch=SampleBatch(time_ns=0, strategy=strategy)))
+        for second in passing:
+            sample = CensoredSample(
+                sensor=number, strategy=strategy, reading=readings[second], time_ns=second * 10**9
+            )
+            await call.write(AttachRequest(sample=sample, watermark_ns=(second + 1) * 10**9))
+            if number == 0:
+                server.weigh()
+        await call.write(AttachRequest(watermark_ns=slots * 10**9, confirm=True))
+        while (await call.read()).closed.slot < slots:
+            pass
+        return len(passing)
+
+    with served(count, "--period", "1s", "--patience", "60", stored=True) as server:
+        start = time.perf_counter()
+        sent = sum(await asyncio.gather(*map(sensor, range(count))))
+        return settle(f"{count:,} quiet streams", server, sent, slots, time.perf_counter() - start)
+
+
 async def gateways(count: int = 10, each: int = 10_000, slots: int = 1000) -> bool:
     """The Python client, as a gateway for many."""
 
@@ -221,7 +247,7 @@ async def gateways(count: int = 10, each: int = 10_000, slots: int = 1000) -> bo
         return settle(title, server, sent, slots, time.perf_counter() - start)
 
 
-PARTS = {"round-trip": round_trip, "streams": streams, "gateways": gateways}
+PARTS = {"round-trip": round_trip, "streams": streams, "quiet-streams": quiet_streams, "gateways": gateways}
 
 
 async def measure(names: list[str]) -> list[str]:

@@ -414,7 +414,7 @@ class AttachResponse(_message.Message):
     def closed(self) -> Global___SlotClosed: ...
     @_builtins.property
     def event_clock(self) -> Global___EventClock:
-        """Sent once, when origin_ns is fixed, if Welcome did not have it."""
+        """Sent once when origin_ns is fixed, if Welcome did not have it, to a stream that is quiet or has given a time."""
 
     def __init__(
         self,

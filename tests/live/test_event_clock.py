@@ -97,6 +97,14 @@ def test_slot_1_is_that_of_the_earliest_source():
     assert desk.at(4) == pytest.approx([llr(7), 0, llr(9)])
 
 
+def test_the_wait_for_sources_lasts_while_more_keep_coming():
+    desk = event_desk(ago=10**6)
+    for sensor, (now, first) in enumerate([(0, 2), (4.5, 1), (6, 0)]):
+        assert desk.at(now) == []
+        desk.send(raw(desk, sensor), timed(sensor, first, 9.0), passed(3))
+    assert desk.at(6) == pytest.approx([llr(9)] * 3)
+
+
 def test_a_quiet_source_counts_from_its_first_batch_and_not_in_a_gap():
     desk = event_desk(ago=100)
     source = desk.attach(0, 1, 2)
@@ -278,9 +286,10 @@ def test_a_source_far_ahead_is_left_unread_and_not_refused(serve):
 def test_a_client_that_knows_only_lockstep_starts_at_the_present(serve):
     address = serve(period="1h").address
     peer = Peer(address, "mote").welcomed().send(sample(0, 1, 9.0, watermark=1))
-    clock = next(peer.call).event_clock
-    assert 0 <= status_of(address).now_ns - clock.origin_ns < 2 * clock.period_ns == clock.lateness_ns
     assert peer.closed().slot == 1
+    clock = (status := status_of(address)).event_clock
+    assert 0 <= status.now_ns - clock.origin_ns < 2 * clock.period_ns == clock.lateness_ns
+    assert next(peer.send(gap(0)).call).event_clock == clock
 
 
 @pytest.mark.parametrize("time_ns", [-(2**63), 2**63 - 1])

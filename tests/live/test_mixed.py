@@ -8,6 +8,7 @@ from testbed.core.sensors import SensorBank
 from testbed.live.server import simulation
 from testbed.scenario.build import build_network
 from tests.live.harness import CATCH_UP, Peer, alarms_of, eventually, motes, status_of
+from tests.live.test_event_clock import passed, timed
 
 
 def test_a_mixed_network_is_the_simulated_one_through_a_lost_actor_and_a_restart(
@@ -41,3 +42,12 @@ def test_simulated_sensors_keep_up_with_the_wall_clock(shared_ray, serve):
     server = serve(motes(change={"slot": 1}), simulate=["mote"], actors=2, slot_ms=20)
     eventually(lambda: alarms_of(server.address))
     assert status_of(server.address).absent_sensors == 0
+
+
+def test_on_the_event_clock_a_real_source_sets_the_pace(shared_ray, serve):
+    server = serve(motes(change={"slot": 1}), simulate=["mote-0", "mote-1"], actors=1, period="1s")
+    peer = Peer(server.address, "mote-2", censoring="CENSORING_SERVER").welcomed()
+    peer.send(timed(2, 0, 0.0), passed(60)).leave()
+    status = status_of(server.address)
+    assert (status.slots, status.totals.absent, status.totals.missing) == (60, 0, 59)
+    assert status.alarms

@@ -25,6 +25,7 @@ from testbed.results.episodes import spans
 from testbed.v1 import fusion_pb2 as wire
 from testbed.v1.fusion_pb2_grpc import FusionServiceStub
 from tests.live.harness import Peer, alarms_of, batch, channel_to, eventually, mark, motes, status_of
+from tests.manual import blocks
 
 ANY_SENSOR = motes({"scheme": "any-sensor", "threshold": 3.0})
 
@@ -225,3 +226,13 @@ def test_what_a_source_saves_outlasts_a_restart(serve, tmp_path):
     peer.send(wire.AttachRequest(save=b"learnt")).leave()
     server.stop()
     assert Peer(serve(state=tmp_path).address, "mote", restore=True).welcomed().welcome.saved == b"learnt"
+
+
+def test_the_manuals_example_runs_and_its_post_has_the_real_keys(serve, receiver, capsys):
+    for code in blocks("docs/live.md", "python"):
+        exec(code, {})
+    assert "threshold from" in capsys.readouterr().out
+    raise_alarms(attached(serve(ANY_SENSOR, notify=receiver.url)), [1], 1)
+    assert (
+        eventually(lambda: receiver.posts)[0].keys() == json.loads(blocks("docs/live.md", "json")[0]).keys()
+    )

@@ -34,7 +34,7 @@ def unread(peer):
     peer.send(*(batch(slot, slot=slot, missing=[1]) for slot in range(1, 15)))
 
 
-EVENT = {"period": "1s", "lateness": "0s"}
+EVENT = {"period": "1s", "lateness": "100s"}
 TROUBLES = {
     "late": ({"slot_ms": 10}, late),
     "frozen": ({"slot_ms": 10, "heartbeat": 0.01}, lambda peer: None),

@@ -22,7 +22,7 @@ from testbed.core.network import Network
 from testbed.live.limits import SLOTS_AHEAD, Refusal
 from testbed.live.server.samples import Senders
 from testbed.live.server.slots import ABSENT, NO_READING, UNCENSORED, Intake, OpenSlot, Trouble
-from testbed.live.server.source import Pending, Source
+from testbed.live.server.source import Claim, Pending, Source
 from testbed.live.server.timing import Timing
 from testbed.v1 import fusion_pb2 as wire
 from testbed.v1.messages_pb2 import SampleBatch
@@ -60,7 +60,7 @@ class EventClock(OpenSlot):
         self._gathered_at = self._keeping_up_at = inf
         """When to stop waiting for more sources; and from when the server's clock sets the deadlines."""
         self._resumed_until = -inf
-        self._newest = 0
+        self._newest = self._most_attached = 0
         self._backlog = 0.0
         """How many seconds the open slot was behind when `_keeping_up_at` was set."""
 
@@ -79,6 +79,11 @@ class EventClock(OpenSlot):
     def start_clock(self, now: float) -> None:
         self._keeping_up_at = inf
         self._resumed_until = now + max(self._lateness + MARGIN, self.timing.patience)
+
+    def expect(self, claim: Claim, now: float) -> Source:
+        source = super().expect(claim, now)
+        self._most_attached = self._attached()
+        return source
 
     def finish(self, source: Source) -> None:
         source.sends_watermarks = True
@@ -215,6 +220,13 @@ class EventClock(OpenSlot):
 
     def _joined(self, source: Source, now: float) -> None:
         source.moved_at, source.timed = now, source.quiet
+        if (attached := self._attached()) > self._most_attached:
+            # Thousands of sources take a while to get in. So a wait for them lasts while more keep coming.
+            self._most_attached = attached
+            self._gathered_at, self._resumed_until = (
+                max(until, now + MARGIN) if until > now else until
+                for until in (self._gathered_at, self._resumed_until)
+            )
         if self.origin is None or source.simulated:
             return
         if self._has_quorum():
@@ -225,7 +237,7 @@ class EventClock(OpenSlot):
     def _left(self) -> None:
         if all(source.simulated for source in self.ownership):  # time stands still
             self._gathered_at = self._keeping_up_at = inf
-            self._earliest, self._newest = None, 0
+            self._earliest, self._newest, self._most_attached = None, 0, 0
 
     def _given_up(self, now: float) -> list[Source]:
         """None: a source that comes back within the lateness of a slot must still find it open."""

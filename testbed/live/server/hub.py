@@ -176,6 +176,7 @@ class Hub:
         if not source.simulated:
             self.store.add_claim(claim)
         session = self.streams.open(source)
+        session.lacks_origin = self.event_clock is not None and self._origin is None
         log.info("%r attached at slot %d, with %s.", claim.name, self.open.slot, self._names(source))
         self.advance()
         return session
@@ -191,6 +192,8 @@ class Hub:
                 self.detector.meters.latency.add(delay_ms, min(new, len(request.batch.sensors)))
         elif request.HasField("save"):
             self._save(source, request.save)
+        if session.lacks_origin:
+            self._tell_origin(session)
         if source.quiet and request.confirm:
             self._confirm(session)
         self.advance()
@@ -298,7 +301,8 @@ class Hub:
 
         if is_settled:
             self.event_clock = self.open.described()
-            self.streams.tell_all(AttachResponse(event_clock=self.event_clock))
+            for session in self.streams.sessions.values():
+                self._tell_origin(session)
         behind = [self.streams.announce(slot) for slot in closed]
         if self.open.gone:
             self._see_off()
@@ -371,6 +375,12 @@ class Hub:
     def _unlocked(self, now: float) -> None:
         log.info("The state is free again, after %.1f s.", now - (self.locked_since or now))
         self.locked_since = None
+
+    def _tell_origin(self, session: Session) -> None:
+        """A client that gives no times may be older than the event clock, and take this for a slot's end."""
+        if session.lacks_origin and session.source.timed and self._origin is not None:
+            session.lacks_origin = False
+            session.tell(AttachResponse(event_clock=self.event_clock).SerializeToString())
 
     def _confirm(self, session: Session) -> None:
         if (slot := session.source.watermark) < self.open.slot:

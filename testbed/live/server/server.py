@@ -66,6 +66,8 @@ _CHANNEL_OPTIONS = [
     # After a restart every source calls at once, and gRPC would turn away all but the first thousand.
     ("grpc.server.max_pending_requests", limits.OPEN_CALLS),
     ("grpc.server.max_pending_requests_hard_limit", limits.OPEN_CALLS),
+    # Nor may it cancel those that have waited 30 s, while the first ones' backlogs keep the server busy.
+    ("grpc.server_max_unrequested_time_in_server", 600),
 ]
 
 

@@ -51,9 +51,10 @@ class Shortcut:
             for sensor, reading in zip(batch.sensors[:], batch.values[:], strict=True):
                 self._readings[0, sensor] = reading
                 senders.append(sensor)
-        evidence = np.array([[self._evidence(senders, index)] * len(self._silence)])
-        statistics, path = self._cusum.walk(0.0 if last.alarm else last.statistic, evidence)
-        statistic, strategy = statistics.item(), path.item(1)
+        evidence = [self._evidence(senders, index) * UNIT] * len(self._silence)
+        (statistic,), (_, strategy) = self._cusum.walk_plainly(
+            0.0 if last.alarm else last.statistic, [evidence]
+        )
         if statistic >= self._cusum.threshold:
             return None
         closed = SlotClosed(slot=intake.slot, strategy=strategy, statistic=statistic)

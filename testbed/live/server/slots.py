@@ -233,8 +233,11 @@ class OpenSlot(ABC):
         return f"a source for {in_words(self._network.roster, absent)} (or serve with a lower --quorum)"
 
     def _has_quorum(self) -> bool:
-        present = self.ownership.held - sum(source.claim.ids.size for source in self._dropped)
-        return present >= min(self.timing.quorum or self._network.size, self._network.size)
+        return self._attached() >= min(self.timing.quorum or self._network.size, self._network.size)
+
+    def _attached(self) -> int:
+        """How many sensors have a source whose stream has not broken."""
+        return self.ownership.held - sum(source.claim.ids.size for source in self._dropped)
 
     def _joined(self, source: Source, now: float) -> None:  # noqa: B027
         """A source has attached."""

@@ -18,6 +18,8 @@ class Session:
         self.stirred = asyncio.Event()
         self.unpaused: asyncio.Event | None = None
         """It exists while the stream is left unread."""
+        self.lacks_origin = False
+        """Its Welcome came before the event clock had an origin, and it has not been told since."""
         self.confirms: deque[int] = deque()
         """The slots whose end a quiet stream has asked to hear of."""
         self.ended: asyncio.Future[Refusal | None] = asyncio.get_running_loop().create_future()
@@ -50,11 +52,6 @@ class Streams:
             session.ended.set_result(refusal)
             session.stirred.set()
         return session is not None
-
-    def tell_all(self, response: AttachResponse) -> None:
-        message = response.SerializeToString()
-        for session in self.sessions.values():
-            session.tell(message)
 
     def announce(self, closed: SlotClosed) -> list[Session]:
         """Tell of a slot's end, and return the streams that are far behind in reading."""

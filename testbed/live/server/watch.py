@@ -76,7 +76,10 @@ class Watch:
     def check(self, blanks: Blanks, now: float) -> None:
         """Log and notify what has changed since the last call."""
         for source, trouble in self.troubles(blanks, now).items():
-            self._tell(source.claim.name, source.claim.ids, trouble, _in_words(source, trouble), now)
+            if (
+                trouble.urgent or trouble.health != wire.HEALTH_DISCONNECTED
+            ):  # The break is in the log already.
+                self._tell(source.claim.name, source.claim.ids, trouble, _in_words(source, trouble), now)
         ownership = self._slots.ownership
         for source in ownership if self._slots.counts["garbled"] else ():
             # They cost no more than a missing reading, so they are told ever more rarely.
