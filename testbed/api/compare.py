@@ -44,8 +44,7 @@ def compare(
         scenario: A `Scenario`, the path of a scenario file, or the name of a bundled example.
         arlfa: The mean slots to a false alarm to design for; one or several.
         rate: The send rate to design for; one or several.
-        schemes: Their names. By default `cusum` and the seven that save packets under a known f1, the
-            scenario's own, and those you registered.
+        schemes: Their names. By default the built-in ones but `learning`, the scenario's, and your own.
         vary: Dotted keys of the scenario and their values, as for `sweep`. Points that differ only in the
             change, by "change.sensors" or "sensors.true_f1.loc" for example, share one design and its ARLFA.
         levels: How many strategies CuSum-AC has.
