@@ -1,13 +1,16 @@
 """`feed` and SensorClient on the event clock, held to `replay --period`."""
 
+import re
 import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 import testbed
+from testbed.cli.app import build_app
 from testbed.live.client import event_session, inbox
 from tests.live.client.timed_rows import (
     CENSORED,
@@ -123,6 +126,28 @@ def test_a_burst_after_the_server_was_killed_loses_and_doubles_nothing(tmp_path)
     assert (untimed(result), incidents) == (untimed(expected), len(expected.episodes))
 
 
+def test_breaks_do_not_lose_a_restart_of_the_sensors(serve, tmp_path):
+    scenario = motes(LEVELS, whiten=FILTER)
+    with testbed.SensorClient(address := serve(scenario, period="1s", lateness="0s").address) as client:
+        for count, line in enumerate(LINES):
+            moment, *row = (float(cell or "nan") for cell in line.strip().split(","))
+            client.send(row, moment)
+            if count % 25 == 24:
+                eventually(lambda: not client._session._arrivals.inbox)
+                client._session._stream.cancel()
+    expected, status = replayed(scenario, tmp_path, WIDE, LINES), status_of(address)
+    assert [alarm.slot for alarm in alarms_of(address)] == expected.alarms
+    assert (status.totals.sent, status.totals.late) == (expected.packets.sent, 0)
+
+
+def test_the_command_shows_what_was_really_exchanged_and_skipped(serve, data):
+    data.write_text(WIDE + "".join([*LINES[:30], "soon,1,2,3\n", *LINES[30:60]]))
+    done = CliRunner().invoke(build_app(), ["feed", str(data), "--to", serve(**CLOCK).address])
+    assert re.search(r"really exchanged \d+ messages up .*\n +Skipped +1 garbled\n$", done.stdout), (
+        done.output
+    )
+
+
 def test_a_feed_that_broke_off_is_resumed_exactly(serve, data, tmp_path):
     scenario = motes(SUMS, whiten=FILTER)
     address = serve(scenario, **CLOCK).address
@@ -217,7 +242,7 @@ def test_the_client_takes_times_in_any_order(serve, tmp_path):
     with testbed.SensorClient(address := serve(scenario, **CLOCK).address) as client:
         results = []
         for line in delayed(LINES, 5):
-            moment, *row = (float(cell or "nan") for cell in line.split(",") for cell in [cell.strip()])
+            moment, *row = (float(cell or "nan") for cell in line.strip().split(","))
             results.append(
                 client.send(row, datetime.fromtimestamp(moment, UTC) if len(results) % 2 else moment)
             )
