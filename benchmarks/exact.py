@@ -37,7 +37,7 @@ def timed(work: Callable[[], Result], repeats: int = 1) -> tuple[float, Result]:
     return min(times), result
 
 
-def _verdict(line: str, met: bool) -> bool:
+def verdict(line: str, met: bool) -> bool:
     print(f"{line}  {'ok' if met else 'MISSED'}", flush=True)
     return met
 
@@ -75,7 +75,7 @@ def laws() -> Iterator[bool]:
         line = f"  {name:<17}{count:>10,} set up in {seconds:4.1f} s; "
         line += f"draw {draw_ns:5.1f} ns, ratio {llr_ns:5.1f} ns"
         if name == "normal, shift":
-            yield _verdict(f"{line}; {numpy_ns / draw_ns:.1f} times NumPy (target 3)", numpy_ns > 3 * draw_ns)
+            yield verdict(f"{line}; {numpy_ns / draw_ns:.1f} times NumPy (target 3)", numpy_ns > 3 * draw_ns)
         else:
             print(line, flush=True)
 
@@ -94,14 +94,14 @@ def solver() -> Iterator[bool]:
     # Short trials keep the batch full, so this flatters the simulation.
     seconds, trials = timed(partial(simulate, range(_TIMED_TRIALS)), 3)
     simulated = seconds / trials.slots.sum() * _TRIALS_FOR_ONE_PERCENT * found.arlfa
-    yield _verdict(
+    yield verdict(
         f"The paper's network: exact in {exact * 1e3:.0f} ms, to {found.arlfa_error / found.arlfa:.0e}; "
         f"simulating it to 1% takes {simulated:.1f} s, {simulated / exact:.0f} times as long (target 100)",
         simulated > 100 * exact,
     )
     for count in (100, 10_000, 1_000_000):
         seconds, found = timed(partial(testbed.evaluate, _many(count)))
-        yield _verdict(f"  {count:>9,} unlike sensors: {seconds:.2f} s, set-up included", found.converged)
+        yield verdict(f"  {count:>9,} unlike sensors: {seconds:.2f} s, set-up included", found.converged)
 
 
 def design() -> Iterator[bool]:
@@ -114,7 +114,7 @@ def design() -> Iterator[bool]:
     ]
     for options, target in cases:
         seconds, found = timed(partial(testbed.design, "paper", arlfa=10_000, rate=0.1, **options))
-        yield _verdict(
+        yield verdict(
             f"{options!s:<31} {seconds:4.1f} s: delay {found.delay:.2f} (target {target}), "
             f"ARLFA {found.arlfa:,.0f}, send rate {found.send_rate:.5f}, feedback {found.feedback_rate:.3f}",
             found.delay <= target and found.arlfa >= 10_000 and found.send_rate <= 0.1,
@@ -124,13 +124,14 @@ def design() -> Iterator[bool]:
         print(f"10,000 unlike sensors, {even=}: {seconds:.1f} s, delay {found.delay:.2f}")
 
 
-def main() -> int:
-    parts = {"laws": laws, "solver": solver, "design": design}
+def run_parts(*known: Callable[[], Iterator[bool]]) -> int:
+    """Those named on the command line, or else all. Gives the exit status."""
+    parts = {part.__name__: part for part in known}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"No part is called {unknown.pop()!r}. Choose from: {', '.join(parts)}.")
-    sendings = [met for name in sys.argv[1:] or parts for met in parts[name]()]
-    return 0 if all(sendings) else 1
+    verdicts = [met for name in sys.argv[1:] or parts for met in parts[name]()]
+    return 0 if all(verdicts) else 1
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(run_parts(laws, solver, design))

@@ -82,6 +82,15 @@ def plan(network: Network, change_slot: int | None, asked: Effort) -> Plan:
     return Plan(trials, ceil(min(max_slots, _all_dead_by(network))), gives_up)
 
 
+def plan_delays(network: Network, asked: Effort) -> Plan:
+    """Trials end with a change that passes. One that lasts very long is no reason to wait for as long."""
+    span = network.change_span
+    if span and span <= _CUT_SLOTS:
+        asked = Effort(asked.trials, min(span, asked.max_slots or span))
+    chosen = plan(network, 1, asked)
+    return Plan(chosen.trials, min(chosen.max_slots, span or chosen.max_slots))
+
+
 def thinned(chosen: Plan, network: Network, late_slot: int) -> Plan:
     """Fewer trials, if the wait for a late change would take most of the work."""
     affordable = max(_DEFAULT_READINGS // (2 * network.size * late_slot), _FEWEST_TRIALS)

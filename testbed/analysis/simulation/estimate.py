@@ -4,7 +4,7 @@ from math import ceil, inf
 
 from testbed.analysis.metrics import Evaluation, Findings, joined, without_change
 from testbed.analysis.simulation.delays import delay_findings, settling_slots
-from testbed.analysis.simulation.effort import Effort, Plan, plan, thinned
+from testbed.analysis.simulation.effort import Effort, Plan, plan, plan_delays, thinned
 from testbed.analysis.simulation.false_alarms import plain_findings
 from testbed.analysis.simulation.trials import Trials, run_trials
 from testbed.analysis.workers import LOCAL, Workers
@@ -43,8 +43,7 @@ def simulate(
                 report=report,
             )
 
-    limits = [limit for limit in (max_slots, network.change_span) if limit]
-    with_change = plan(network, 1, Effort(delay_trials or trials, min(limits, default=None)))
+    with_change = plan_delays(network, Effort(delay_trials or trials, max_slots))
     fresh = run("with a change", with_change, 1)
     if known:
         false_alarms = known if isinstance(known, Findings) else without_change(known)

@@ -21,6 +21,8 @@ from testbed.progress import Report
 
 _BATCH_CELLS = 2**16
 """Copies times sensors in one batch. It bounds the memory, and keeps a slot's arrays in the cache."""
+_FEW_CELLS, _FEW_LADDER_CELLS = 2**12, 2**7
+"""With fewer, Python takes more of the time than the arrays do. A ladder's blocks grow longer to make up."""
 _LEG_SECONDS = 1.0
 _WORTH_SHARING = 10_000_000
 
@@ -155,7 +157,8 @@ def run_trials(
     `report` is told how many have ended. `readings` stands in for the simulated ones.
     """
     network = replace(network, change_slot=change_slot)
-    jobs: deque[_Job] = deque(batches(numbers, _BATCH_CELLS // network.size, workers))
+    least = _FEW_LADDER_CELLS if walks_in_blocks(network) else _FEW_CELLS
+    jobs: deque[_Job] = deque(batches(numbers, _BATCH_CELLS // network.size, least // network.size, workers))
     if readings:  # they come from one source, which cannot be split
         jobs = deque([Batch(network, np.array(numbers), max_slots, peaks, readings)])
     marks: list[Memory] = []
@@ -172,9 +175,13 @@ def run_trials(
     return Trials(network, {name: column[order] for name, column in table.items()})
 
 
-def batches(numbers: range, most: int, workers: Workers) -> list[range]:
-    """As few as keep the workers busy, because each has a fixed cost a slot until its slowest trial ends."""
-    count = min(ceil(len(numbers) / max(most, 1) / workers.width) * workers.width, len(numbers))
+def batches(numbers: range, most: int, least: int, workers: Workers) -> list[range]:
+    """As few as keep the workers busy, because each has a fixed cost a slot until its slowest trial ends.
+
+    For workers that a cluster may yet gain, they are not made smaller than `least`.
+    """
+    rounds = ceil(len(numbers) / max(most, 1) / workers.count)
+    count = min(max(rounds * workers.count, min(len(numbers) // max(least, 1), workers.width)), len(numbers))
     return [numbers[first::count] for first in range(count)]
 
 

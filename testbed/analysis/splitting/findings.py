@@ -15,6 +15,7 @@ from testbed.core.network import Network
 
 _THRESHOLDS = 96
 """Lower thresholds are watched too: they tell whether the detector's own can be trusted."""
+_ENDLESS = 1e33
 _RATE_READINGS = 10_000_000
 _RATE_TRIALS = (16, 20_000)
 
@@ -23,15 +24,17 @@ def split_findings(
     network: Network, splitter: Splitter, horizon: int | None = None, enough: float = inf
 ) -> Findings:
     """An ARLFA beyond `enough` may be left as a lower bound."""
-    thresholds = np.linspace(0, float(on_grid(network.threshold)), _THRESHOLDS + 1)[1:]
-    survey = splitter.survey(network, thresholds)
-    found = splitter.measure(survey, enough, horizon=horizon or 0)
+    threshold = float(on_grid(network.threshold))
+    lower = np.arange(1.0, min(threshold, _THRESHOLDS))
+    survey = splitter.survey(network, np.union1d(lower, np.linspace(0, threshold, _THRESHOLDS + 1)[1:]))
+    found = splitter.measure(survey, enough, 0.1 if _is_endless(survey) else 1.0, horizon=horizon or 0)
     doubts = _doubts(found)
     is_bound = found.doubt[-1] > TRUSTED
     estimates = {"arlfa": Estimate(found.at_least(TRUSTED), 0.0) if is_bound else found.estimate(-1)}
     quiet = long_run(network, found.layout.quarter, estimates["arlfa"].value, splitter.workers)
     if horizon:
-        estimates["false_alarm_chance"] = found.false_alarm_chance()
+        value, error = found.false_alarm_chance()
+        estimates["false_alarm_chance"] = Estimate(max(value - 2 * error * is_bound, 0.0), error)
     return Findings(
         estimates=estimates | rates(quiet),
         details={"method": "split", "horizon": horizon, "trials": len(found), "converged": not doubts},
@@ -55,7 +58,14 @@ def long_run(network: Network, quarter: int, arlfa: float, workers: Workers, sha
     return Trials(network, whole | {name: whole[name] + times * more for name, more in late.items()})
 
 
+def _is_endless(found: Replicates) -> bool:
+    """Whether copies climbed to the last level, and found the threshold higher still."""
+    return bool(found.arlfa[-1] == inf and found.arlfa[found.arlfa < inf].max(initial=0) > _ENDLESS)
+
+
 def _doubts(found: Replicates) -> list[str]:
+    if _is_endless(found):
+        return [f"The ARLFA is only a lower bound: splitting stops at about {_ENDLESS:g} slots."]
     if found.doubt[-1] > TRUSTED:
         arlfa, known = found.arlfa[-1], found.reach(doubt=TRUSTED)
         seen = f"suggest about {arlfa:.1g}, but disagree" if arlfa < inf else "saw no false alarm"

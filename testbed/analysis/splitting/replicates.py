@@ -142,7 +142,9 @@ def run_replicates(layout: Layout, numbers: range, workers: Workers, report: Rep
     """The seed and its number fix a replicate. `report` is told the slots of each batch that ends."""
     together = _BATCH_CELLS // (layout.copies * layout.network.size)
     sums = np.empty((len(numbers), layout.thresholds.size, len(SUMS)))
-    for batch, found in workers.map(partial(_run, layout), deque(batches(numbers, together, workers))):
+    for batch, found in workers.map(
+        partial(_run, layout), deque(batches(numbers, together, together // 4, workers))
+    ):
         sums[batch.start - numbers.start :: batch.step] = found
         report(len(batch) * layout.copies * layout.slots)
     return Replicates(layout, sums)

@@ -74,7 +74,11 @@ def _refine(experiments: Experiments, chosen: Candidate, aim: _Aim) -> Candidate
     if not (chosen.lands or chosen.limit.binds):
         return chosen
     for _ in range(_REFINEMENTS):
-        curve = experiments.curve(chosen.axis.turn(chosen.position), Stage.REFINE, _REFINE_SHARE)
+        scenario = chosen.axis.turn(chosen.position)
+        if chosen.lands:
+            curve = experiments.curve(scenario, Stage.REFINE, _REFINE_SHARE)
+        else:
+            curve = experiments.rate_curve(scenario, _REFINE_SHARE)
         turn, threshold = _correction(chosen, curve, aim, spend=True)
         position = chosen.position + turn
         if chosen.position == chosen.limit.position and not chosen.lands:

@@ -18,6 +18,7 @@ from testbed.analysis.simulation.trials import Trials, run_trials, workers_for
 from testbed.analysis.splitting.curve import SplitCurve, measured, surveyed
 from testbed.analysis.splitting.effort import TRUSTED, Splitter, obstacle_to_splitting, usual_alarms
 from testbed.analysis.splitting.findings import long_run, split_findings
+from testbed.analysis.splitting.replicates import Replicates
 from testbed.analysis.workers import LOCAL, Workers
 from testbed.core.network import Network
 from testbed.core.scheme import Sensors
@@ -134,6 +135,10 @@ class Experiments:
             lowest=_lowest(scenario),
         )
 
+    def rate_curve(self, scenario: Scenario, share: float) -> Curve:
+        """For refining a design whose send rate alone is still to be settled."""
+        return self.curve(scenario, Stage.REFINE, share)
+
     def delays(self, scenario: Scenario, threshold: float, share: float) -> Trials:
         """Trials with a change that comes in the first slot, and stays."""
         network = self._network(scenario, Stage.SEARCH, threshold)
@@ -221,6 +226,7 @@ class SplitExperiments(Experiments):
             sensors, arlfa, budget, trials or usual_alarms(sensors.network_size), report, workers
         )
         self._splitter = Splitter(workers, self._count, trials)
+        self._last: Replicates | None = None
 
     def error(self, curve: Curve | None = None) -> float:
         return curve.replicates.doubt_at(self.arlfa) if isinstance(curve, SplitRun) else super().error()
@@ -243,8 +249,17 @@ class SplitExperiments(Experiments):
                 "threshold in one jump, which splitting cannot favour. Lower --arlfa, or raise --trials to "
                 "allow more work."
             )
-        quarter = max(curve.replicates.layout.quarter, self._warm_up(network))
-        return SplitRun(curve.replicates, self._steady_rate(network, quarter, share))
+        self._last = curve.replicates
+        return self._with_rate(network, share)
+
+    def rate_curve(self, scenario: Scenario, share: float) -> Curve:
+        """The last ARLFAs will do, as the rate does not depend on them."""
+        return self._with_rate(self._network(scenario, Stage.REFINE, inf), share)
+
+    def _with_rate(self, network: Network, share: float) -> SplitRun:
+        assert self._last is not None
+        quarter = max(self._last.layout.quarter, self._warm_up(network))
+        return SplitRun(self._last, self._steady_rate(network, quarter, share))
 
     def _false_alarms(self, network: Network) -> dict[str, Any]:
         return {"known": split_findings(network, self._splitter, enough=_ENOUGH * self.arlfa)}

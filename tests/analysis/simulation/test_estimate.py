@@ -8,7 +8,7 @@ from scipy import stats
 import testbed
 from testbed.analysis.simulation import effort
 from testbed.analysis.simulation.delays import settling_slots
-from testbed.analysis.simulation.effort import Effort, plan
+from testbed.analysis.simulation.effort import Effort, plan, plan_delays
 from testbed.analysis.simulation.estimate import simulate
 from testbed.analysis.simulation.trials import run_trials
 from testbed.scenario.build import build_network
@@ -120,6 +120,23 @@ def test_delay_quantiles_are_those_of_the_geometric_law():
     assert found.delay_quantiles == {share: law.ppf(float(share)) for share in ("0.5", "0.9", "0.99")}
     cut = simulate(network(1e-9, shift=0.1), 20_000, max_slots=5)
     assert cut.delay_quantiles == found.delay_quantiles | {"0.99": None}
+
+
+def passing(threshold, lasts):
+    group = {"name": "mote", "f0": stats.norm(), "f1": stats.norm(0.1)}
+    detector = {"scheme": "cusum", "threshold": threshold}
+    return build_network(testbed.Scenario(sensors=[group], detector=detector, change={"lasts": lasts}))
+
+
+def test_a_passing_change_is_caught_as_the_geometric_law_says():
+    found, law = simulate(passing(1e-9, lasts=3), 20_000), stats.geom(stats.norm.cdf(0.05))
+    assert agrees(found, "catch_chance", law.cdf(3))
+    assert agrees(found, "delay", law.expect(ub=3, conditional=True))
+    assert (found.delay_quantiles, found.lower_bounds) == ({"0.5": 1, "0.9": 3, "0.99": 3}, [])
+
+
+def test_a_change_that_lasts_for_ages_gets_bounded_work():
+    assert plan_delays(passing(1e5, lasts=10**9), Effort()).max_slots <= 20_000
 
 
 def test_stopping_times_are_kept_but_not_printed():

@@ -8,7 +8,7 @@ from testbed.analysis.metrics import chance
 from testbed.analysis.simulation.trials import run_trials
 from testbed.analysis.splitting import effort, replicates
 from testbed.analysis.splitting.curve import threshold_by_splitting
-from testbed.analysis.splitting.ensemble import Layout
+from testbed.analysis.splitting.ensemble import Layout, _draw_anew
 from testbed.analysis.splitting.replicates import Replicates, run_replicates
 from testbed.analysis.workers import LOCAL, open_workers
 from testbed.core.scheme import Decision, Packets
@@ -144,6 +144,24 @@ def test_clones_carry_the_whole_state_and_draw_their_own_numbers(given):
     found = split(given, 30, 100, 8, hold=0.9).false_alarm_chance()
     assert agree(found, chance(plain.alarmed))
     assert found.error < 0.12 * found.value
+
+
+def test_drawing_anew_keeps_each_copys_expected_weight():
+    rng, size, draws = np.random.default_rng(0), 40, 4000
+    peaks = np.maximum(rng.normal(size=size), 0).round(1)
+    weights = np.exp(-peaks) * rng.random(size) * (peaks < peaks.max())
+    after = np.tile(weights, (draws, 1))
+    ranks = np.tile(np.argsort(-peaks, kind="stable"), (draws, 1))
+    parents, clones = _draw_anew(
+        np.tile(peaks, (draws, 1)), ranks, after, (np.arange(draws) + 0.5) / draws, 1e-9
+    )
+    origin = np.arange(after.size)
+    origin[clones] = parents
+    assert clones.size > 5 * draws
+    assert not np.isin(parents, clones).any()
+    np.testing.assert_allclose(after.sum(axis=1), weights.sum())
+    inherited = np.bincount(origin % size, after.ravel(), size) / draws
+    np.testing.assert_allclose(inherited, weights, rtol=0.03)
 
 
 def test_batches_and_ray_do_not_change_a_replicate(monkeypatch, shared_ray):
