@@ -227,7 +227,7 @@ class Scheme(ABC):
     plain_ladder: ClassVar[bool] = False
     """It is a `Ladder` with both rules unchanged, so it has exact figures and runs in blocks and relays."""
     compared_by_default: ClassVar[bool] = True
-    """Whether `compare` enters it unasked. Not so for one that cannot be designed, or is slow to."""
+    """Whether `compare` enters it unasked. Not so for one that cannot be designed."""
     settling_slots: int = 0
     """How long after a fresh start its rates of false alarms and packets still change, where it knows."""
 

@@ -77,7 +77,6 @@ class DualCusum(Scheme):
     payload = "bit"
     tunable = "send_above"
     most_earlier = 0
-    compared_by_default = False
 
     def __init__(
         self, sensors: Sensors, send_above: float, noise: float = 1.0, expected_sum: float | None = None

@@ -11,7 +11,6 @@ class FullRate(Scheme):
     """A subclass adds a name and a fusion rule."""
 
     most_earlier = 0
-    compared_by_default = False
 
     def sensor_rule(self, sensors: Sensors) -> SensorRule:
         return Censor([send_everything(sensors)])

@@ -206,7 +206,6 @@ class RunningSums(Scheme):
     payload = "statistic"
     tunable = "step"
     most_earlier = 0
-    compared_by_default = False
 
     def __init__(self, sensors: Sensors, step: float = 2.6, window: int | None = None) -> None:
         self.step = positive("step", step, or_zero=True, most=1000)
