@@ -29,9 +29,9 @@ def test_the_experiment_shows_tables_and_saves_a_figure(tmp_path):
 
 
 def test_the_data_frame_gives_a_detector_that_finds_the_leak(tmp_path):
-    check = "[episode.directions for episode in result.episodes if leak[episode.first - 1]]"
+    check = "[sorted(one.directions.items()) for one in result.episodes if leak[one.first - 1]]"
     shown = outputs("data-frame", tmp_path, check)
     assert all(is_short_table(shown[name]) for name in ("fitted", "result"))
     assert all("image/png" in shown[name] for name in ("fitted.plot()", "result.plot()"))
-    assert shown[check]["text/plain"] == "[{'pressure': 'down'}]"
+    assert shown[check]["text/plain"] == "[[('pressure', 'down'), ('temperature', 'up')]]"
     assert (tmp_path / "pump.toml").exists()

@@ -51,7 +51,17 @@ class RunPage:
         ]
         if remarks := [*getattr(result, "warnings", ()), *getattr(result, "notes", ())]:
             sections.insert(0, Section(facts=[("Note", remark) for remark in remarks[:_MOST_ROWS]]))
-        write_page(path, Path(source_of(scenario)).name, headline(result), sections)
+        write_page(path, Path(source_of(scenario)).name, _lead(result), sections)
+
+
+def _lead(result: RunResult) -> str:
+    """The headline, and when and where a recording's first episode was."""
+    if result.detection or not result.episodes:
+        return headline(result)
+    first = result.episodes[0]
+    named = drivers(replace(first, accepted={}))
+    parts = [f"at {first.time}"] * bool(first.time) + [f"from {named}"] * bool(named)
+    return headline(result) + f" It came {', '.join(parts)}." * bool(parts)
 
 
 def _episodes(result: RunResult, close_up: CloseUp) -> list[Section]:
