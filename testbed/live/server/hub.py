@@ -49,6 +49,8 @@ STALL_SECONDS = 1.0
 RECENT_SLOTS = 600
 _BURST_SECONDS = 0.01
 """A backlog of slots is closed in bursts this long, so that other work gets its turn."""
+_WATCH_SHARE = 0.02
+"""Of the server's time, what looking over thousands of sources may take."""
 _RETRY_SECONDS, _LOCK_SECONDS = 0.05, 5.0
 
 
@@ -256,6 +258,7 @@ class Hub:
         return now
 
     async def _tick(self) -> None:
+        check_at = -inf
         try:
             while not self.stopped.is_set():
                 await asyncio.sleep(TICK_SECONDS)
@@ -263,8 +266,11 @@ class Hub:
                 now = self._wake()
                 if self.locked_since:
                     continue
-                if now > self._stalled_at + TICK_SECONDS:  # Otherwise the sources have yet to be read.
+                # Just after a stall, the sources have yet to be read.
+                if now > max(self._stalled_at + TICK_SECONDS, check_at):
+                    began = time.thread_time()
                     self.watch.check(self.detector.blanks, now)
+                    check_at = now + (time.thread_time() - began) / _WATCH_SHARE
                 if self.store.logged_bytes and now > self._checkpointed + CHECKPOINT_SECONDS:
                     self.checkpoint()
                 self.advance()

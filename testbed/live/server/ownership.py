@@ -42,10 +42,11 @@ class Ownership:
 
     def by_holder(self, ids: Ints) -> dict[Source, Ints]:
         """Share ascending `ids` out among their sources. Free ones are left out."""
+        ids = ids[self._holder[ids] != NOBODY]
         ids = ids[np.argsort(self._holder[ids], kind="stable")]
         holders, starts = np.unique(self._holder[ids], return_index=True)
         shares = zip(holders.tolist(), np.split(ids, starts[1:]), strict=False)
-        return {self._sources[holder]: share for holder, share in shares if holder != NOBODY}
+        return {self._sources[holder]: share for holder, share in shares}
 
     def lapsed(self, source: Source, now: float) -> bool:
         return source.dropped_at is not None and now >= source.dropped_at + self._patience
