@@ -5,6 +5,7 @@ import pytest
 
 import testbed
 from testbed.analysis.simulation.trials import run_trials
+from testbed.analysis.splitting import effort
 from testbed.core.schemes import BUILT_IN
 from testbed.designs.simulated.designer import Designed, tune
 from testbed.designs.simulated.experiments import Experiments, Stage
@@ -129,11 +130,11 @@ def test_a_scheme_that_cannot_keep_to_the_budget_is_refused():
 
 
 def test_a_rare_arlfa_is_calibrated_by_splitting():
-    scenario = PAPER.replace(sensors=[{"name": "a", "count": 2, **LAWS}])
-    tuned = tune(scenario, "cusum", 1e8, trials=200)
+    scenario = PAPER.replace(sensors=[{"name": "a", **LAWS}])
+    tuned = tune(scenario, "cusum", 1e6, trials=100)
     exact = testbed.evaluate(tuned.scenario)
     assert tuned.estimate.method == "split"
-    assert 1e8 < exact.arlfa < 1.4e8
+    assert 1e6 < exact.arlfa < 1.4e6
     assert tuned.estimate.arlfa == pytest.approx(exact.arlfa, abs=3.5 * tuned.estimate.arlfa_error)
 
 
@@ -145,3 +146,12 @@ def test_a_design_meets_its_targets_in_the_world_as_it_is(scheme, world):
     )
     assert_holds_up(Designed(found.scenario, found), 60, 0.2)
     assert (found.catch_chance is None) == ("noise" in world)
+
+
+def test_a_rare_target_that_any_threshold_meets_is_not_refused(monkeypatch):
+    """The statistic of so large a shift leaves 0 once in 10^15 slots, so splitting sees nothing at all."""
+    monkeypatch.setattr(effort, "USUAL_WORK", 1e6)
+    group = {"name": "a", "f0": {"dist": "norm"}, "f1": {"dist": "norm", "loc": 16.0}}
+    found = tune(PAPER.replace(sensors=[group]), "cusum", 5e4).estimate
+    assert found.arlfa > 5e4
+    assert (found.lower_bounds, found.delay) == (["arlfa"], 1)

@@ -7,14 +7,14 @@ from math import inf
 import numpy as np
 
 from testbed.analysis.simulation.threshold import DIGITS, Step, Steps
-from testbed.analysis.splitting.effort import TRUSTED, USUAL_WORK, Splitter, obstacle_to_splitting
-from testbed.analysis.splitting.replicates import Replicates
+from testbed.analysis.splitting.effort import USUAL_WORK, Splitter, obstacle_to_splitting
+from testbed.analysis.splitting.replicates import TRUSTED, Replicates
 from testbed.core.arrays import Floats, Ints, to_digits
 from testbed.core.network import Network
 
 _ANY_THRESHOLD = np.geomspace(1e-2, 1e6, 2000)
 """They are 1% apart."""
-_FAR, _NEAR = 40, 400
+_BELOW, _NEAR, _ABOVE = 40, 360, 160
 _NEAR_FACTOR = 20.0
 """Thresholds are set closely between the ARLFAs that are this far below and above the target."""
 
@@ -38,16 +38,17 @@ class SplitCurve(Steps):
 
     @cached_property
     def _tops(self) -> Floats:
-        watched = self.replicates.layout.thresholds
-        tops = watched[self._rungs]
-        if self._rungs.size > 1 and self.replicates.arlfa[-1] == inf:
-            tops[-1] = watched[self._rungs[-2] + 1]
+        tops = self.replicates.layout.thresholds[self._rungs]
+        if not self.replicates.sums[:, -1].any():
+            tops[-1] = self._bottom(tops.size - 1)
         return tops
 
+    def _bottom(self, index: int) -> float:
+        return float(self.replicates.layout.thresholds[self._rungs[index - 1] + 1 if index else 0])
+
     def _step(self, index: int) -> Step:
-        bottom = self.replicates.layout.thresholds[self._rungs[index - 1] + 1 if index else 0]
         top = float(self._tops[index])
-        threshold = to_digits(float(bottom + top) / 2, DIGITS + 2)
+        threshold = to_digits((self._bottom(index) + top) / 2, DIGITS + 2)
         return Step(threshold, top, self.replicates.estimate(self._rungs[index]))
 
 
@@ -60,8 +61,10 @@ def measured(rough: SplitCurve, arlfa: float, splitter: Splitter, share: float =
     """The curve about `arlfa`, from this `share` of the splitter's usual replicates."""
     lowest = rough.replicates.layout.thresholds[0]
     high = 1.1 * max(rough.forecast(arlfa * _NEAR_FACTOR), rough.meeting(arlfa).top)
-    low = float(np.clip(0.9 * rough.forecast(arlfa / _NEAR_FACTOR), lowest, 0.9 * high))
-    thresholds = np.union1d(np.linspace(min(lowest, low), low, _FAR), np.linspace(low, high, _NEAR))
+    low = max(0.9 * min(rough.forecast(arlfa / _NEAR_FACTOR), high), lowest)
+    # A longer run may meet values of the statistic that are far above any in the survey.
+    above = np.geomspace(high, max(10 * high, 300), _ABOVE)
+    thresholds = np.unique(np.r_[np.linspace(lowest, low, _BELOW), np.linspace(low, high, _NEAR), above])
     return SplitCurve(splitter.measure(rough.replicates, arlfa, share, thresholds=thresholds))
 
 

@@ -12,33 +12,35 @@ import numpy as np
 from testbed.analysis.simulation.delays import memory_slots
 from testbed.analysis.simulation.trials import workers_for
 from testbed.analysis.splitting.ensemble import Layout
-from testbed.analysis.splitting.replicates import Replicates, run_replicates
+from testbed.analysis.splitting.replicates import TRUSTED, Replicates, run_replicates
 from testbed.analysis.workers import LOCAL, Workers
 from testbed.core.arrays import Floats
 from testbed.core.copies import Copies
 from testbed.core.network import Network
 from testbed.progress import Report
 
-TRUSTED = 0.2
-"""The most doubt in an ARLFA that is given as an estimate."""
-
 USUAL_WORK, _MOST_WORK = 1e9, 1e12
 _WORK_AN_ALARM = 3e7
 """What a precision that was asked for may cost."""
 LONG_WORK, _LONG_DESIGN_WORK = 8e9, 2e10
 """This much is done, if it is expected to give an estimate and not just a bound."""
+_BOUND_IS_CHEAPER = 8
+"""A design may be content with a lower bound, which takes this many times less work than an estimate."""
 _SLOT_WORK = 8
 """Ranking and cloning a copy cost about as much as this many sensors."""
 _MOST_BYTES = 2**30
 
 _SURVEY = range(2**20, 2**20 + 6)
+"""Numbered far from the replicates that count."""
 _FEWEST = 32
-_MOST_SUMS = 2**21
+_MOST_SUMS = 3_000_000
+"""Replicates times thresholds."""
 _COPIES_A_NAT, _FEWEST_COPIES, _USUAL_COPIES = 16, 128, 256
 _RAREST = 1e-35
 _HOLD, _WORTH_HOLDING = 0.95, 5.0
 _GOOD_SURVEY = 0.3
-_SHORTEST_QUARTER, _LONGER, _LENGTHENINGS = 25, 1.7, 5
+"""A survey with more doubt is tried again with peaks held, and that is kept if it is worth much more."""
+_SHORTEST_QUARTER, _LONGER, _MUCH_LONGER, _LENGTHENINGS = 25, 1.7, 2.5, 5
 _EARLY_SHARE, _SURVEY_EARLY_SHARE = 0.5, 0.25
 """The least rate of alarms in the first quarter, over the later one."""
 _DRIFT = 0.1
@@ -78,6 +80,11 @@ class Splitter:
     trials: int | None = None
     """An ARLFA is to be as precise as from this many plain false alarms."""
     _last: Layout | None = None
+
+    @property
+    def design_work(self) -> float:
+        """The most that one simulation of a design may take."""
+        return max(_LONG_DESIGN_WORK, (self.trials or 0) * _WORK_AN_ALARM)
 
     def survey(self, network: Network, thresholds: Floats, arlfa: float = inf) -> Replicates:
         """A few replicates, long enough to forget their start. Thresholds beyond `arlfa` do not matter."""
@@ -122,9 +129,10 @@ class Splitter:
         for _ in range(_LENGTHENINGS + 1):
             found = self._run(layout, _SURVEY)
             early = found.early_share(found.reach(arlfa))
-            if early >= _SURVEY_EARLY_SHARE or not (
-                longer := _longer(layout, _LONGER if early > 0.05 else 2.5)
-            ):
+            longer = _longer(layout, _LONGER if early > 0.05 else _MUCH_LONGER)
+            # A statistic that has not stirred by then is rare, and not just slow.
+            is_still = not found.sums.any() and layout.quarter > 4 * _first_quarter(layout.network)
+            if early >= _SURVEY_EARLY_SHARE or is_still or not longer:
                 break
             layout = longer
         return found
@@ -132,14 +140,16 @@ class Splitter:
     def _enough(self, layout: Layout, arlfa: float, share: float) -> Replicates:
         each = _work(layout.network, layout.copies * layout.slots)
         usual = share * max(USUAL_WORK, (self.trials or 0) * _WORK_AN_ALARM) / each
-        long = (share >= 1) * (LONG_WORK if arlfa == inf else _LONG_DESIGN_WORK) / each
+        long = (share >= 1) * (LONG_WORK if arlfa == inf else self.design_work) / each
+        hopeless = long if arlfa == inf else _BOUND_IS_CHEAPER * long
         goal = 1 / sqrt(share * (self.trials or usual_alarms(layout.network.size)))
         most = _MOST_SUMS // layout.thresholds.size
         found = self._run(layout, range(max(ceil(share * _FEWEST), len(_SURVEY))))
         while True:
             count, doubt = len(found), found.doubt_at(arlfa)
             for_trust = count * (doubt / (0.8 * TRUSTED)) ** 2
-            allowed = max(usual, for_trust if for_trust <= long else 0)
+            goes_on = for_trust <= hopeless and not found.surely_meets(arlfa)
+            allowed = max(usual, min(for_trust, long) if goes_on else 0)
             wanted = min(count * (doubt / _WORST_OF_MANY / goal) ** 2, allowed, most)
             if wanted < 1.15 * count:
                 return found

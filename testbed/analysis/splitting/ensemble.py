@@ -21,6 +21,7 @@ import numpy as np
 from testbed.core.arrays import Floats, Ints
 from testbed.core.compiled import compiled
 from testbed.core.copies import Copies
+from testbed.core.evidence import on_grid
 from testbed.core.network import Network
 from testbed.core.streams import Purpose, stream, uniform
 
@@ -69,7 +70,9 @@ def run_ensemble(layout: Layout, replicates: Ints) -> Floats:
     """`SUMS` by replicate and threshold. Each replicate gives the same beside any others."""
     places = np.arange(layout.copies)
     trials = _FIRST_TRIAL + replicates[:, None] * _MOST_COPIES + places
-    copies = Copies(replace(layout.network, change_slot=None), trials.ravel())
+    # A copy that raises an alarm loses its weight, so the time of restarting it is saved.
+    copies = Copies(replace(layout.network, change_slot=None, threshold=np.inf), trials.ravel())
+    threshold = on_grid(layout.network.threshold)
     keys = stream(layout.network.seed, Purpose.SPLITTING, replicates)
     chances = uniform(keys, np.arange(layout.slots + 1))
     weights, peaks = np.full(trials.shape, 1 / layout.copies), np.full(trials.shape, -_FAR)
@@ -77,10 +80,9 @@ def run_ensemble(layout: Layout, replicates: Ints) -> Floats:
     thresholds = layout.thresholds.copy()  # Ray hands it over read-only, for which Numba would compile anew
     gains = np.zeros((replicates.size, layout.thresholds.size + 1, len(SUMS)))
     for slot in range(1, layout.slots + 1):
-        outcome = copies.step(slot)[2]
-        statistic = np.clip(outcome.statistic, -_FAR, _FAR, dtype=float).reshape(trials.shape)
+        statistic = np.clip(copies.step(slot)[2].statistic, -_FAR, _FAR, dtype=float).reshape(trials.shape)
         _count_passages(statistic, weights, reached, thresholds, layout.worth(slot), gains)
-        weights[outcome.alarm.reshape(trials.shape)] = 0.0
+        weights[statistic >= threshold] = 0.0
         peaks = statistic + layout.hold * np.maximum(peaks - statistic, 0.0)
         ranks = np.argsort(-peaks, axis=1, kind="stable")
         parents, clones = _draw_anew(peaks, ranks, weights, chances[:, slot].copy(), layout.rarest)

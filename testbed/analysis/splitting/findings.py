@@ -7,8 +7,8 @@ import numpy as np
 from testbed.analysis.metrics import Estimate, Findings
 from testbed.analysis.simulation.false_alarms import rates
 from testbed.analysis.simulation.trials import Trials, run_trials, workers_for
-from testbed.analysis.splitting.effort import TRUSTED, Splitter, is_drifting
-from testbed.analysis.splitting.replicates import Replicates
+from testbed.analysis.splitting.effort import Splitter, is_drifting
+from testbed.analysis.splitting.replicates import TRUSTED, Replicates
 from testbed.analysis.workers import Workers
 from testbed.core.evidence import on_grid
 from testbed.core.network import Network
@@ -30,7 +30,7 @@ def split_findings(
     found = splitter.measure(survey, enough, 0.1 if _is_endless(survey) else 1.0, horizon=horizon or 0)
     doubts = _doubts(found)
     is_bound = found.doubt[-1] > TRUSTED
-    estimates = {"arlfa": Estimate(found.at_least(TRUSTED), 0.0) if is_bound else found.estimate(-1)}
+    estimates = {"arlfa": Estimate(found.at_least(), 0.0) if is_bound else found.estimate(-1)}
     quiet = long_run(network, found.layout.quarter, estimates["arlfa"].value, splitter.workers)
     if horizon:
         value, error = found.false_alarm_chance()

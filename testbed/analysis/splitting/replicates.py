@@ -17,6 +17,8 @@ from testbed.analysis.workers import Workers
 from testbed.core.arrays import Floats
 from testbed.progress import Report
 
+TRUSTED = 0.2
+"""The most doubt in an ARLFA that is given as an estimate."""
 ROUGH = 0.35
 """A relative error beyond which an estimate tells no more than its order of magnitude."""
 
@@ -70,29 +72,33 @@ class Replicates:
 
         Where the ARLFA leaps far past it, what counts is only how surely a lower one would have been seen.
         """
-        meeting = self.arlfa >= arlfa
-        if not meeting.any() or arlfa == inf:
-            return float(self.doubt[-1])
-        below = self.reach(arlfa)
-        by_absence = self.doubt[below] * sqrt(arlfa / min(self.arlfa[below], arlfa))
-        return float(min(self.doubt[meeting.argmax()], by_absence))
+        by_absence = sqrt(arlfa / self.worth(self.reach(arlfa)))
+        return float(min(self.doubt[self._meeting(arlfa)], by_absence))
+
+    def surely_meets(self, arlfa: float) -> bool:
+        """Whether even the lower bound of that threshold does."""
+        return self.at_least(self._meeting(arlfa)) >= arlfa
 
     def worth(self, index: int) -> float:
-        """The slots of plain trials that would know this threshold as well; 0 if it was not reached."""
-        return (
-            float(self.arlfa[index] / max(self.doubt[index], 1e-3) ** 2) if self.arlfa[index] < inf else 0.0
-        )
+        """The slots of plain trials that would know this threshold as well.
 
-    def at_least(self, doubt: float) -> float:
-        """A lower bound on the highest threshold's ARLFA, from the last one known within `doubt`."""
-        known = self.reach(doubt=doubt)
-        seen = (1 + 2 * min(self.error[-1], 1.0)) / self.arlfa[-1]
-        if self.doubt[known] > doubt:  # only the copies that go by weight alone can be counted on
-            return float(
-                1 / (seen + _NONE_SEEN / (len(self) * self.layout.copies * self.layout.quarter / 10))
-            )
-        lower = self.arlfa[known] * (1 - 2 * self.doubt[known])
+        If it is not known at all, nothing was cloned to any purpose, and about half the slots count.
+        """
+        if self.doubt[index] > ROUGH:
+            return len(self) * self.layout.copies * 3 * self.layout.quarter / 2
+        return float(self.arlfa[index] / max(self.doubt[index], 1e-3) ** 2)
+
+    def at_least(self, index: int = -1) -> float:
+        """A lower bound on this threshold's ARLFA, from the highest one up to it that can be trusted."""
+        known = self.reach(self.arlfa[index], TRUSTED)
+        seen = (1 + 2 * min(self.error[index], 1.0)) / self.arlfa[index]
+        lower = self.arlfa[known] * (1 - 2 * self.doubt[known]) if self.doubt[known] <= TRUSTED else 0.0
         return float(max(1 / (seen + _NONE_SEEN / self.worth(known)), lower))
+
+    def _meeting(self, arlfa: float) -> int:
+        return (
+            int(np.flatnonzero(self.arlfa >= arlfa).min(initial=len(self.arlfa) - 1)) if arlfa < inf else -1
+        )
 
     def early_share(self, index: int) -> float:
         """The rate of alarms in the first quarter over the later one. It is small if the start lingers."""

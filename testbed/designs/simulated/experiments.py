@@ -6,19 +6,18 @@ Work is counted in slots, never in seconds, so that a seed gives the same design
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from math import ceil, inf, log, sqrt
-from typing import Any
 
 import numpy as np
 
-from testbed.analysis.metrics import Estimate, Evaluation
+from testbed.analysis.metrics import Estimate, Evaluation, Findings
 from testbed.analysis.simulation.effort import LONGEST_BY_DEFAULT
 from testbed.analysis.simulation.estimate import simulate
 from testbed.analysis.simulation.threshold import ThresholdCurve, mean_slots
 from testbed.analysis.simulation.trials import Trials, run_trials, workers_for
 from testbed.analysis.splitting.curve import SplitCurve, measured, surveyed
-from testbed.analysis.splitting.effort import TRUSTED, Splitter, obstacle_to_splitting, usual_alarms
+from testbed.analysis.splitting.effort import Splitter, obstacle_to_splitting, usual_alarms
 from testbed.analysis.splitting.findings import long_run, split_findings
-from testbed.analysis.splitting.replicates import Replicates
+from testbed.analysis.splitting.replicates import TRUSTED, Replicates
 from testbed.analysis.workers import LOCAL, Workers
 from testbed.core.network import Network
 from testbed.core.scheme import Sensors
@@ -39,6 +38,7 @@ _DELAY_TRIALS = (200, 100_000)
 _SEED_STRIDE = 0x4F1BBCDCBFA53E0B
 _SPLIT_SLOTS = 20_000
 """About what splitting simulates for the precision of one plain false alarm."""
+_MOST_DOUBT = 1.25 * TRUSTED
 _ENOUGH = 1.4
 """An ARLFA this many times its target need only be shown to be above it."""
 
@@ -152,14 +152,16 @@ class Experiments:
     def confirm(self, scenario: Scenario, threshold: float, attempt: int) -> Evaluation:
         """The figures on random numbers that had no part in the choice."""
         network = self._network(scenario, Stage.CONFIRM + attempt, threshold)
-        trials = self._delay_trials(0.05)
-        workers = workers_for(trials * (self._delay_slots or 1) * network.size, self.workers)
-        return simulate(network, delay_trials=trials, workers=workers, **self._false_alarms(network))
-
-    def _false_alarms(self, network: Network) -> dict[str, Any]:
         horizon = ceil(min(max(3 * self.arlfa, 500), max(10_000, 200 * self._warm_up(network))))
         trials = ceil(self.alarms / -np.expm1(-horizon / self.arlfa))
-        return {"quiet": self._run(network, trials, None, horizon, peaks=False)}
+        return self._with_delays(network, quiet=self._run(network, trials, None, horizon, peaks=False))
+
+    def _with_delays(
+        self, network: Network, quiet: Trials | None = None, known: Findings | None = None
+    ) -> Evaluation:
+        trials = self._delay_trials(0.05)
+        workers = workers_for(trials * (self._delay_slots or 1) * network.size, self.workers)
+        return simulate(network, delay_trials=trials, quiet=quiet, known=known, workers=workers)
 
     def _slots_an_alarm(self) -> float:
         return self.arlfa
@@ -229,7 +231,9 @@ class SplitExperiments(Experiments):
         self._last: Replicates | None = None
 
     def error(self, curve: Curve | None = None) -> float:
-        return curve.replicates.doubt_at(self.arlfa) if isinstance(curve, SplitRun) else super().error()
+        if isinstance(curve, SplitRun):
+            return min(curve.replicates.doubt_at(self.arlfa), _MOST_DOUBT)
+        return super().error()
 
     def send_rate(self, scenario: Scenario, share: float) -> float:
         network = self._network(scenario, Stage.SEARCH, inf)
@@ -241,28 +245,32 @@ class SplitExperiments(Experiments):
         curve = surveyed(network, self.arlfa, self._splitter, _lowest(scenario))
         if stage > Stage.SEARCH:
             curve = measured(curve, self.arlfa, self._splitter, share)
-        if stage == Stage.CALIBRATE and curve.replicates.doubt_at(self.arlfa) > 1.25 * TRUSTED:
-            reached = curve.replicates.arlfa[curve.replicates.reach(self.arlfa, TRUSTED)]
+        self._last = found = curve.replicates
+        in_doubt = found.doubt_at(self.arlfa) > _MOST_DOUBT and not found.surely_meets(self.arlfa)
+        if stage == Stage.CALIBRATE and in_doubt:
+            reached = found.worth(found.reach(self.arlfa)) * TRUSTED**2
             raise InputError(
                 f"An ARLFA of {self.arlfa:.3g} is out of reach for {network.scheme.name!r} on this network: "
-                f"splitting can be trusted only up to about {reached:.0e}. Its statistic may reach a "
+                f"splitting got only as far as about {reached:.0e}. Its statistic may reach a "
                 "threshold in one jump, which splitting cannot favour. Lower --arlfa, or raise --trials to "
                 "allow more work."
             )
-        self._last = curve.replicates
         return self._with_rate(network, share)
 
     def rate_curve(self, scenario: Scenario, share: float) -> Curve:
         """The last ARLFAs will do, as the rate does not depend on them."""
         return self._with_rate(self._network(scenario, Stage.REFINE, inf), share)
 
+    def confirm(self, scenario: Scenario, threshold: float, attempt: int) -> Evaluation:
+        network = self._network(scenario, Stage.CONFIRM + attempt, threshold)
+        return self._with_delays(
+            network, known=split_findings(network, self._splitter, enough=_ENOUGH * self.arlfa)
+        )
+
     def _with_rate(self, network: Network, share: float) -> SplitRun:
         assert self._last is not None
         quarter = max(self._last.layout.quarter, self._warm_up(network))
         return SplitRun(self._last, self._steady_rate(network, quarter, share))
-
-    def _false_alarms(self, network: Network) -> dict[str, Any]:
-        return {"known": split_findings(network, self._splitter, enough=_ENOUGH * self.arlfa)}
 
     def _steady_rate(self, network: Network, quarter: int, share: float) -> Estimate:
         return long_run(network, quarter, self.arlfa, self.workers, share).send_rate()
@@ -272,7 +280,7 @@ class SplitExperiments(Experiments):
 
     def _network(self, scenario: Scenario, stage: int, threshold: float) -> Network:
         network = super()._network(scenario, stage, threshold)
-        if reason := obstacle_to_splitting(network):
+        if reason := obstacle_to_splitting(network, self._splitter.design_work):
             raise InputError(
                 f"An ARLFA of {self.arlfa:,.0f} on {network.size:,} sensors is too much to simulate, and "
                 f"splitting does not apply: {reason}. Lower --arlfa, or design cusum-ac under independent "
