@@ -68,7 +68,7 @@ def coverage() -> Iterator[bool]:
     truth = _evaluate(A_BILLION).arlfa
     found = [_evaluate(A_BILLION, method="split", trials=100, seed=seed) for seed in range(40)]
     values, errors = np.transpose([(one.arlfa / truth, one.arlfa_error / truth) for one in found])
-    covered = np.count_nonzero(np.abs(values - 1) < 2 * errors)
+    covered = int(np.count_nonzero(np.abs(values - 1) < 2 * errors))
     yield verdict(
         f"{covered} of 40 intervals of two errors hold the exact ARLFA. Estimates are {values.mean():.3f} "
         f"of it on average, and spread by {values.std(ddof=1):.1%}; their errors say {errors.mean():.1%}",
