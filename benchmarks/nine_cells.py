@@ -55,7 +55,9 @@ def cells() -> Iterator[bool]:
     for rate, loss in ((0.1, 0.0), (0.1, 0.2), (0.02, 0.0)):
         name = f"Rate {rate}" + (f", loss {loss}" if loss else "")
         asked = network_of(100, link={"loss": loss})
-        designed = testbed.design(asked, scheme="running-sums", arlfa=ARLFA, rate=rate).scenario
+        designed = testbed.design(
+            asked, scheme="running-sums", arlfa=ARLFA, rate=rate, runtime="local"
+        ).scenario
         fresh = designed.replace(seed=FRESH_SEED)
         quiet = run_trials(build_network(fresh), range(FALSE_ALARMS), change_slot=None, max_slots=2 * ARLFA)
         arlfa, sent = quiet.arlfa(), quiet.send_rate().value
@@ -92,7 +94,8 @@ def sizes() -> Iterator[bool]:
             tuned = network_of(size, detector=detector | {"threshold": threshold}, seed=FRESH_SEED)
             delays.append([delay(tuned, 1.0, k, 300).value for k in (1, ceil(size**0.5), size)])
         shown = ", ".join(f"{ours:.1f} against {theirs:.1f}" for ours, theirs in zip(*delays, strict=True))
-        yield verdict(f"{size} sensors; one, √M, all reached: {shown}", np.divide(delays[0], delays[1]).max() <= 1.1)
+        worst = np.divide(delays[0], delays[1]).max()
+        yield verdict(f"{size} sensors; one, √M, all reached: {shown}", worst <= 1.1)
 
 
 def speed() -> Iterator[bool]:

@@ -18,10 +18,8 @@ from testbed.core.laws import Laws
 from testbed.core.laws.families.pair import Pair
 from testbed.core.laws.marginal import Marginal, far_tails
 
-_FARTHEST = 8.0
-"""A reading counts as no farther out than this many normal deviations, so one glitch cannot swamp a sum."""
-_POINTS = np.concatenate([[-_FARTHEST, -7, -6], np.linspace(-5, 5, 41), [6, 7, _FARTHEST]])
-"""The normal scores at which the line breaks."""
+_POINTS_A_UNIT = 4
+"""The line breaks at this many points for each unit of the normal score."""
 _FEW_KINDS = 16
 _RATIO_MUST_GAIN = 2.0
 """The ratio is used only if f1 moves its mean this many times as far as the normal score's."""
@@ -44,7 +42,8 @@ class Scores:
     scores: Floats
 
     @classmethod
-    def of(cls, laws: Laws) -> Self:
+    def of(cls, laws: Laws, farthest: int) -> Self:
+        """A reading counts as no farther out than `farthest` normal deviations."""
         loc, scale, largest = np.empty((3, laws.size))
         first, last, rising = np.empty((3, laws.size), np.int64)
         readings, scores = np.empty(0), np.empty(0)
@@ -52,7 +51,7 @@ class Scores:
             pair, own = family.pair(), family.positions
             models, kind = distinct(pair.shape_columns, pair.size)
             with far_tails():
-                x, y, by_ratio = _lines(pair.take(models).standard())
+                x, y, by_ratio = _lines(pair.take(models).standard(), farthest)
             kept = (np.diff(x, axis=0, prepend=-np.inf) > 0).T
             ends = readings.size + kept.sum(axis=1).cumsum()
             loc[own], scale[own], largest[own] = pair.loc, pair.scale, np.abs(y).max(axis=0)[kind]
@@ -77,21 +76,22 @@ class Scores:
         return sensor, self.loc[sensor] + self.scale[sensor] * self.readings[place], self.scores[place]
 
 
-def _lines(pair: Pair) -> tuple[Floats, Floats, Mask]:
+def _lines(pair: Pair, farthest: float) -> tuple[Floats, Floats, Mask]:
     """The points' readings and scores, shaped (points, sensors), and which sensors go by the ratio."""
     from scipy.special import ndtri
 
     before, size = pair.before, pair.size
     if before.dist == pair.after.dist == "norm" and (pair.after["scale"] == 1).all():
-        ends = np.repeat([[-_FARTHEST], [_FARTHEST]], size, axis=1)
+        ends = np.outer([-farthest, farthest], np.ones(size))
         return ends, ends, np.zeros(size, bool)
-    x = _quantiles(before, _POINTS, size)
-    normal = np.repeat(_POINTS[:, None], size, axis=1)
+    points = np.linspace(-farthest, farthest, round(2 * farthest * _POINTS_A_UNIT) + 1)
+    x = _quantiles(before, points, size)
+    normal = np.repeat(points[:, None], size, axis=1)
     if pair.discrete:  # a count stands for the middle of its own chance
         x = np.vstack([x[:-1], np.maximum(x[-1], x[0] + 1)])
         half = np.exp(before.log_density(x)) / 2
         below, above = before.cdf(x) - half, before.sf(x) + half
-        normal = np.where(below < above, ndtri(below), -ndtri(above)).clip(-_FARTHEST, _FARTHEST)
+        normal = np.where(below < above, ndtri(below), -ndtri(above)).clip(-farthest, farthest)
     unchanged, changed = (_quadrature(law, size, pair.discrete) for law in (before, pair.after))
 
     def moments(y: Floats, points: Floats, weights: Floats) -> tuple[Floats, Floats]:

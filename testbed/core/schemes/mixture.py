@@ -14,6 +14,8 @@ from testbed.core.schemes.keys import count, positive
 from testbed.core.scores import Scores
 from testbed.core.windows import Singles, mixed, standing_out
 
+_FARTHEST = 8
+"""The published rule has no limit on a score, and normal noise never reaches this one."""
 _ROWS_A_UNIT = 64
 _LAST_ROW = 128 * _ROWS_A_UNIT
 """Evidence is interpolated in a table of z², to within 2e-6. From z² = 128 on, it is a line."""
@@ -95,7 +97,7 @@ class Mixture(FullRate):
         self.settling_slots = self.window
 
     def fusion_rule(self, sensors: Sensors) -> FusionRule:
-        return EveryWindow(Scores.of(sensors.laws), self.window, self.affected_share)
+        return EveryWindow(Scores.of(sensors.laws, _FARTHEST), self.window, self.affected_share)
 
     def full_rate_twin(self, sensors: Sensors) -> Scheme:
         return self

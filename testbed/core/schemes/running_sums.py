@@ -36,6 +36,8 @@ from testbed.core.windows import Singles, Windows, standing_out
 
 _ORIGIN, _ORIGINS = 1e6, 10_000
 """A total starts at a random number of millions, by which the center can tell that it has started again."""
+_FARTHEST = 5
+"""The limit on a normal score. It costs next to nothing under f0, and keeps a wild reading from alarming."""
 _MEAN_OVERSHOOT, _RARE_OVERSHOOT = 0.583, 2.0
 """How far a normal walk passes a level: on average (Siegmund's correction), and once in fifty times."""
 _LONGEST_WINDOW = 2**24
@@ -212,7 +214,7 @@ class RunningSums(Scheme):
         usual = max(1024, ceil(16 * self.step**2))
         self.window = count("window", usual if window is None else window, _LONGEST_WINDOW)
         self.settling_slots = min(self.window, ceil(100 + 8 * self.step**2))
-        self.scores = Scores.of(sensors.laws)
+        self.scores = Scores.of(sensors.laws, _FARTHEST)
 
     def sensor_rule(self, sensors: Sensors) -> SensorRule:
         return SendTotal(self.scores.take(sensors.ids), self.step)

@@ -8,10 +8,9 @@ import testbed
 from testbed.analysis.simulation.trials import run_trials
 from testbed.core.copies import Copies
 from testbed.core.scheme import Reception
-from testbed.core.scores import Scores
 from testbed.core.state import allot
 from testbed.core.windows import Windows, _spread
-from testbed.scenario.build import build_network, build_sensors
+from testbed.scenario.build import build_network
 
 NORMAL = {"f0": {"dist": "norm"}, "f1": {"dist": "norm", "loc": 1.0}}
 SHIFTS = {
@@ -44,7 +43,7 @@ def frozen(law):
 @pytest.mark.parametrize("name", SHIFTS | LUMPY)
 def test_scores_are_standard_and_a_change_moves_them(name):
     f0, f1 = (SHIFTS | LUMPY)[name]
-    scores = Scores.of(build_sensors(scenario(1, {"f0": f0, "f1": f1})).laws)
+    scores = build_network(scenario(1, {"f0": f0, "f1": f1})).scheme.scores
     evenly = (np.arange(20_000)[:, None] + 0.5) / 20_000
     before, after = (scores(frozen(law).ppf(evenly)) for law in (f0, f1))
     # A mean of 0.002 is a sixteenth of a standard deviation over the longest usual window.
@@ -56,7 +55,7 @@ def test_scores_are_standard_and_a_change_moves_them(name):
 
 def test_many_kinds_of_counts_have_standard_scores():
     laws = {"f0": {"dist": "poisson", "mu": {"from": 1, "to": 400}}, "f1": {"dist": "poisson", "mu": 450}}
-    scores = Scores.of(build_sensors(scenario(20, laws)).laws)(counts := np.tile(np.arange(600.0), (20, 1)).T)
+    scores = build_network(scenario(20, laws)).scheme.scores(counts := np.tile(np.arange(600.0), (20, 1)).T)
     chances = stats.poisson.pmf(counts, np.linspace(1, 400, 20))
     assert (chances * scores).sum(axis=0) == pytest.approx(0, abs=0.002)
     assert (chances * scores**2).sum(axis=0) == pytest.approx(1, abs=0.015)
@@ -191,6 +190,15 @@ def test_a_sensor_out_of_reach_reads_on_and_one_without_readings_does_not(masks,
     for _ in range(50):
         assert center.hear(**dict.fromkeys(masks)) == (0, 0)
     assert center.hear(3.0) == (3, readings)
+
+
+def test_one_wild_reading_raises_no_alarm_and_a_wild_shift_soon_does():
+    readings = np.random.default_rng(5).normal(size=(140, 1, 20))
+    readings[10:100:10, 0, :9] += 1000 * np.eye(9)
+    readings[130:, :, 3] += 1000
+    copies = Copies(build_network(scenario(20, threshold=6)))
+    alarms = [slot for slot, row in enumerate(readings, 1) if copies.step(slot, row)[2].alarm.item()]
+    assert alarms[0] in (132, 133)
 
 
 def test_loss_that_the_center_was_not_told_of_raises_few_false_alarms():
