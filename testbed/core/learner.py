@@ -32,14 +32,14 @@ MOST_LAGS = 12
 MOST_SURPRISE = 999.0
 ACCEPT_AFTER, FORGET_AFTER = 30, 700
 
-_SHARES = (0.3, 0.1, 0.3, 0.1)
+_SHARES = (0.2, 0.1, 0.3, 0.2)
 """Of the false alarms, for each of a sign's two tests. They add up to more than 1 because tests alarm
 together, and because the lesser of two surprises errs low."""
 _CAUTION, _SHORT_HISTORY = 3.5, 1000
 """A short history flatters some sensors, and the more there are, the more it flatters the luckiest."""
 _LOWEST_PEAK = 1.5
 _IMAGINED_GAPS = (0.1, 0.1, 3.0, 3.0)
-"""Between peaks, while few are known: as in normal noise for the spikes, and three times that for the CuSums."""
+"""While few peaks are known: as in normal noise for the spikes, and three times that for the CuSums."""
 _CLIP, _CLIPPED_SQUARE, _CLIPPED_SIZE, _CLIPPED_SIZE_SPREAD = 3.0, 0.9950, 0.7971, 0.5997
 """The CuSums see residuals held within ± 3. Of normal noise, that leaves these moments."""
 _SPIKE_CLIP = 10.0
@@ -60,9 +60,9 @@ _CALM_SLOTS = 15
 """Without an alarm, which end an excursion. Fewer than part two episodes, so that it makes only one."""
 _JUDGED, _BRIEFS = 20, 8
 _MOVED_ERRORS, _MOVED_LEVELS, _WIDENED = 2.5, 1.5, 1.6
+_WITNESS = 5.0
+"""A CuSum this high has seen more than one spike."""
 _ALIKE = 1.3
-_PLAUSIBLE = 10.0
-"""A brief excursion is a fault, and no peak, if its surprise is this far past the threshold."""
 
 LEARNER = np.dtype(
     [
@@ -88,11 +88,13 @@ LEARNER = np.dtype(
         ("since_peak", float, TESTS),
         ("peaks", float, (2, TESTS, KEPT)),  # of the last era and of this one
         ("era_slots", float, 2),
-        ("tails", float, (TESTS, 2)),
+        ("foot", float, TESTS),  # the tails, as `fit_tail` gives them
+        ("rarity", float, TESTS),
+        ("gap", float, TESTS),
         # The excursion, if `length` is not 0.
         ("length", float),
         ("calm", float),
-        ("way", float),  # 0 until it has raised an alarm; then 1 + the test that did
+        ("has_alarmed", float),
         ("tops", float, TESTS),
         ("last_levels", float, _JUDGED),
         ("last_residuals", float, _JUDGED),
@@ -115,6 +117,8 @@ class Settings(NamedTuple):
     network_size: int
     accept_after: int = ACCEPT_AFTER
     forget_after: int = FORGET_AFTER
+    plausible: float = 6.0
+    """A brief excursion is a fault, and no peak, if its surprise is this far past the threshold."""
 
 
 def as_learners(rows: Floats) -> Learners:
@@ -134,12 +138,13 @@ def rehearse(learners: Learners, residuals: Floats) -> Floats:
     """Learn from quiet residuals, shaped (slots, sensors). It gives the peaks, by sensor and test."""
     slots, rates = np.ascontiguousarray(residuals[:, None]), np.ones(learners.size)
     watch(learners[None], slots, rates, Settings(np.inf, learners.size))
-    # That pass found what is usual. A second measures the peaks by it, and leaves out what plainly is a fault.
+    # That pass found what is usual. A second measures the peaks by it, and leaves out any lasting change.
     for name in ("slots", "past", "level", "drift", "drift_seen", "recent", "heights", "rising"):
         learners[name] = 0
     for name in ("peaks", "era_slots"):
         learners[name] = learners[name][:, ::-1].copy()
-    watch(learners[None], slots, rates, Settings(log(max(len(slots), _REHEARSED_ARLFA)), learners.size))
+    threshold = log(max(len(slots), _REHEARSED_ARLFA))
+    watch(learners[None], slots, rates, Settings(threshold, learners.size, plausible=np.inf))
     peaks = np.array(learners["peaks"][:, 1])
     for sensor, test in np.ndindex(learners.size, TESTS):
         note(peaks[sensor, test], _as_peak(test, learners["rising"][sensor, test]))
@@ -200,18 +205,18 @@ def _step(own: Learner, residual: float, rate: float, settings: Settings) -> tup
         plain = max(plain, normal)
         if own_surprise > surprise:
             surprise, lead = own_surprise, test
-    is_alarm, way, age = surprise >= settings.threshold, _way(lead), int(own.ages[lead])
+    is_alarm, way, age = surprise >= settings.threshold, _way(own, lead), int(own.ages[lead])
     send = is_alarm or plain >= own.gate or rate >= 1
 
     if is_out or own.length:
-        _follow_excursion(own, reading, residual, is_out, lead if is_alarm else -1)
-        patience = settings.accept_after if own.way else min(settings.accept_after, ACCEPT_AFTER)
-        if own.length >= patience or own.calm >= _CALM_SLOTS:
+        _follow_excursion(own, reading, residual, is_out, is_alarm)
+        patience = settings.accept_after if own.has_alarmed else min(settings.accept_after, ACCEPT_AFTER)
+        if (is_out and own.length >= patience) or own.calm >= _CALM_SLOTS:
             before = own.drift
             if not _settle(own, False):
                 _note_brief(own, settings)
-            elif own.way:
-                way = ACCEPTED * (_way(int(own.way) - 1) or (1 if own.drift >= before else -1))
+            elif own.has_alarmed:
+                way = ACCEPTED if own.drift >= before else -ACCEPTED
                 send, surprise = True, max(surprise, settings.threshold + 1)
             _clear(own)
     else:
@@ -247,6 +252,8 @@ def _raise_tests(own: Learner, reading: float, residual: float) -> tuple[float, 
         else:  # the log-likelihood ratio of a shift by one standard deviation
             own.heights[test] = max(own.heights[test] + score / max(own.usual[sign], 1.0) - 0.5, 0.0)
             own.ages[test] = (own.ages[test] + 1) * (own.heights[test] > 0)
+    if own.scale <= LEAST_SCALE:  # it stands still, and can narrow no further
+        own.heights[2 * SPREAD + 1] = 0
     return signs
 
 
@@ -258,7 +265,7 @@ def _under_normal_noise(test: int, height: float) -> float:
 
 @compiled
 def _by_peaks(own: Learner, test: int, height: float) -> float:
-    return float(own.tails[test, 0] + own.tails[test, 1] * _as_peak(test, height))
+    return float(own.rarity[test] + (_as_peak(test, height) - own.foot[test]) / own.gap[test])
 
 
 @compiled
@@ -276,8 +283,12 @@ def _allowance(own: Learner, test: int, settings: Settings) -> float:
 
 
 @compiled
-def _way(test: int) -> int:
-    return 0 if test // 2 == SPREAD else 1 - 2 * (test % 2)
+def _way(own: Learner, test: int) -> int:
+    """+1 for up, -1 for down, and 0 for a change of spread alone. A large shift may show first as one."""
+    if test // 2 != SPREAD:
+        return 1 - 2 * (test % 2)
+    lean = own.heights[2 * SHIFT] - own.heights[2 * SHIFT + 1]
+    return int(np.sign(lean)) if test == 2 * SPREAD and abs(lean) > own.heights[test] / 2 else 0
 
 
 @compiled
@@ -332,16 +343,21 @@ def _refit(own: Learner, settings: Settings) -> None:
             note(highest, own.peaks[0, test, at])
             note(highest, own.peaks[1, test, at])
         slots, lowest = own.era_slots[0] + own.era_slots[1], _as_peak(test, _LOWEST_PEAK)
-        own.tails[test, 0], own.tails[test, 1] = fit_tail(highest, slots, lowest, _IMAGINED_GAPS[test // 2])
+        tail = fit_tail(highest, slots, lowest, _IMAGINED_GAPS[test // 2])
+        own.foot[test], own.rarity[test], own.gap[test] = tail
+    # So few peaks fix a gap poorly, and the four tests for spikes see much the same noise.
+    shared = (own.gap[0] + own.gap[1] + own.gap[2] + own.gap[3]) / 4
+    for test in range(2 * SHIFT):
+        own.gap[test] = (own.gap[test] + shared) / 2
 
 
 @compiled
-def _follow_excursion(own: Learner, reading: float, residual: float, is_out: bool, alarming: int) -> None:
+def _follow_excursion(own: Learner, reading: float, residual: float, is_out: bool, is_alarm: bool) -> None:
     place = int(own.length) % _JUDGED
     own.last_levels[place], own.last_residuals[place] = reading, residual
     own.length += 1
     own.calm = 0 if is_out else own.calm + 1
-    own.way = own.way or alarming + 1.0
+    own.has_alarmed = max(own.has_alarmed, is_alarm)
     for test in range(TESTS):
         own.tops[test] = max(own.tops[test], own.heights[test])
 
@@ -349,7 +365,7 @@ def _follow_excursion(own: Learner, reading: float, residual: float, is_out: boo
 @compiled
 def _settle(own: Learner, is_told_to: bool) -> bool:
     """Accept the level and spread of the excursion's last readings if they have changed, and say if so."""
-    count = min(int(own.length) - int(own.length) // 3, _JUDGED)
+    count = min(int(own.length) - int(own.length) // 3, _CALM_SLOTS if own.calm else _JUDGED)
     level = _median(_latest(own.last_levels, int(own.length), count))
     residuals = _latest(own.last_residuals, int(own.length), count)
     middle = _median(residuals)
@@ -360,27 +376,28 @@ def _settle(own: Learner, is_told_to: bool) -> bool:
         total, squares = total + held, squares + held**2
     mean, spread = middle + total / count, np.sqrt(max(squares / count - (total / count) ** 2, 0.0))
 
-    has_moved = (
-        abs(mean - own.drift) * np.sqrt(count) > _MOVED_ERRORS * max(spread, own.scale)
-        or abs(level - own.level) > _MOVED_LEVELS * own.usual[LEVEL]
+    # So few readings may seem changed by chance, so each change needs a second witness.
+    errors = (mean - own.drift) * np.sqrt(count) / max(spread, own.scale)
+    levels = (level - own.level) / own.usual[LEVEL]
+    has_moved = (abs(errors) > _MOVED_ERRORS and own.tops[2 * SHIFT + (errors < 0)] > _WITNESS) or (
+        abs(levels) > _MOVED_LEVELS and (errors * levels > 0 or not own.calm)
     )
-    # A few readings may be close together by chance, so a narrowing must have shown in its CuSum too.
-    has_narrowed = spread * _WIDENED < own.scale and own.tops[2 * SPREAD + 1] > 5
-    has_widened = typical > _WIDENED * own.scale
+    has_widened = typical > _WIDENED * own.scale and own.tops[2 * SPREAD] > 2 * _WITNESS
+    has_narrowed = spread * _WIDENED < own.scale and own.tops[2 * SPREAD + 1] > _WITNESS
     if not (is_told_to or has_moved or has_widened or has_narrowed):
         return False
     own.drift, own.drift_seen = mean, min(count - FIRST_SLOTS, 0)
     if has_moved or is_told_to:
         own.level = level
-    if has_widened:
-        own.usual[LEVEL] *= spread / own.scale
-        own.usual[JUMP] *= spread / own.scale
     if has_widened or has_narrowed:
+        growth = max(spread, LEAST_SCALE) / own.scale
         own.scale, own.scale_seen = max(spread, LEAST_SCALE), own.drift_seen
+        for sign in (LEVEL, JUMP):
+            own.usual[sign] = max(own.usual[sign] * growth, LEAST_SCALE)
     own.accepted_at = own.slots
     for test in range(TESTS):  # readings that come back to a level may seem wide on the way
         back = max(own.tops[test ^ 1], own.tops[test] if test // 2 == SPREAD else 0.0)
-        own.way_back[test] = back if own.way else 0.0
+        own.way_back[test] = back if own.has_alarmed else 0.0
     return True
 
 
@@ -390,13 +407,16 @@ def _note_brief(own: Learner, settings: Settings) -> None:
     own.briefs_at[oldest] = own.slots
     for test in range(TESTS):
         top = own.briefs[oldest, test] = own.tops[test]
-        if top and _by_peaks(own, test, top) + _allowance(own, test, settings) < settings.threshold + _PLAUSIBLE:
+        if (
+            _by_peaks(own, test, top) + _allowance(own, test, settings)
+            < settings.threshold + settings.plausible
+        ):
             note(own.peaks[1, test], _as_peak(test, top))
 
 
 @compiled
 def _clear(own: Learner) -> None:
-    own.length = own.way = own.recent[SHIFT] = own.recent[SPREAD] = 0
+    own.length = own.has_alarmed = own.recent[SHIFT] = own.recent[SPREAD] = 0
     for test in range(TESTS):
         own.heights[test] = own.ages[test] = own.rising[test] = own.tops[test] = 0
 

@@ -1,6 +1,6 @@
 """How rare a height is, judged by the highest peaks that a sensor has met.
 
-The peaks are taken to thin out exponentially. On logarithms that is a power law, and the slope is Hill's
+The peaks are taken to thin out exponentially. On logarithms that is a power law, and the gap is Hill's
 estimate (Annals of Statistics 3, 1975). There are two changes: a few imagined peaks steady it while the
 history is short, and no gap between peaks counts for much, so a fault among them does not deafen the sensor.
 """
@@ -25,8 +25,8 @@ def note(peaks: Floats, height: float) -> None:
 
 
 @compiled
-def fit_tail(peaks: Floats, slots: float, lowest: float, imagined_gap: float) -> tuple[float, float]:
-    """A line (a, b): a peak higher than h comes once in exp(a + b h) slots.
+def fit_tail(peaks: Floats, slots: float, lowest: float, imagined_gap: float) -> tuple[float, float, float]:
+    """(foot, rarity, gap): a peak higher than h comes once in exp(rarity + (h - foot) / gap) slots.
 
     `peaks` are the highest of `slots` slots, in falling order. Any under `lowest` is no part of the tail.
     """
@@ -42,5 +42,4 @@ def fit_tail(peaks: Floats, slots: float, lowest: float, imagined_gap: float) ->
     widest = _WIDEST_GAP * (count * median + total) / (count + _IMAGINED)
     for gap in gaps:
         total += min(gap, widest)
-    slope = (count + _IMAGINED) / total
-    return np.log(max(slots, 1.0) / max(count, 1)) - slope * max(peaks[count], lowest), slope
+    return max(peaks[count], lowest), np.log(max(slots, 1.0) / max(count, 1)), total / (count + _IMAGINED)

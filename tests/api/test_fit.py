@@ -159,6 +159,30 @@ def test_the_report_plots_the_training_rows(log, quick, tmp_path):
     assert drawn == pytest.approx(pd.read_csv(log)["s2"][:500].to_numpy(), abs=0.01)
 
 
+@pytest.fixture
+def vibration():
+    """Four sharp resonances, which take a filter with large weights."""
+    poles = 0.97 * np.exp(1j * np.array([0.9, 1.2, 1.6, 2.0, -0.9, -1.2, -1.6, -2.0]))
+    return lfilter([1], np.poly(poles).real, np.random.default_rng(0).normal(size=(3000, 1)), axis=0)
+
+
+def test_a_loud_burst_does_not_leave_the_filter_ringing(vibration, quick):
+    vibration[2500:2550] *= 10
+    fitted = fit(vibration, train="1:2000", holdout="2001:2002", rate=0.1)
+    assert "ringing" in [finding.kind for finding in fitted.findings]
+    alarms = replay(fitted.scenario, vibration[2400:], runtime="local").alarms
+    assert 101 in alarms
+    assert max(alarms) < 250
+
+
+@pytest.mark.parametrize("drifts", [False, True])
+def test_a_wild_first_reading_leaves_the_threshold_alone(vibration, quick, drifts):
+    readings = np.random.default_rng(0).normal(size=(3000, 1)).cumsum(axis=0) if drifts else vibration
+    clean = fit(readings, train="1:2000", holdout="2001:2002").threshold
+    readings[0] += 60 if drifts else 400
+    assert fit(readings, train="1:2000", holdout="2001:2002").threshold == pytest.approx(clean, rel=0.2)
+
+
 def test_the_commands(log, cli):
     fitted = cli("fit", log, "--train", "1:500", "--rate", 0.2, "--column", "s2", "--out", "a.toml")
     assert "Held-out rows 376 to 500" in fitted.stdout

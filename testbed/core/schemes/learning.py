@@ -127,7 +127,7 @@ class Learning(Scheme):
         >>> scenario = testbed.Scenario.load("paper").replace(detector=detector)
         >>> (episode,) = testbed.replay(scenario, readings, runtime="local").episodes
         >>> episode.first, episode.accepted
-        (409, {'mote-1': 438})
+        (408, {'mote-1': 437})
     """
 
     name = "learning"
@@ -162,5 +162,5 @@ class Learning(Scheme):
         return LargestSurprise(self.settings.threshold)
 
     def full_rate_twin(self, sensors: Sensors) -> Scheme:
-        threshold, _, accept_after, forget_after = self.settings
-        return Learning(sensors, threshold, None, accept_after, forget_after)
+        own = self.settings
+        return Learning(sensors, own.threshold, None, own.accept_after, own.forget_after)

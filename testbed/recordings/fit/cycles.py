@@ -17,7 +17,7 @@ SHORTEST = 4
 FEWEST_PERIODS, FEWEST_CALENDAR_PERIODS = 3, 2
 """Any two bumps are some distance apart, so a length that was searched for must repeat once more."""
 _PERIODS_TO_TRUST, _SHARE_TO_TRUST = 8, 2 / 3
-_SEARCHED = 3
+_SEARCHED, _MOST_NEARBY = 3, 10
 _BACKGROUND_BINS = 41
 _CLEAR_PEAK = 4.0
 _LEAST_GAIN = 0.01
@@ -65,18 +65,28 @@ def find_cycle(column: Floats, spacing: float | None) -> Cycle | None:
     plain = _squared_errors(column[:, None])[:, 0]
     # Searching among as many lengths as there are rows finds this much gain by chance.
     best, least = None, np.nanmean(plain) * np.exp(-max(4 * log(rows.size) / present.sum(), _LEAST_GAIN))
-    for length in lengths:
+
+    def tried(length: int) -> tuple[float, Cycle]:
+        """The forecasts' mean squared error, or infinity if the cycle does not help all along."""
         shapes, numbers = _shapes(np.where(present, filled - _trend(filled, length), np.nan), length)
-        errors = _squared_errors(column[:, None] - shapes[rows % length])
+        shares = (numbers / present.sum()).clip(max=0.9)
         # Generalised cross-validation: what the errors would be on rows that the shape was not fitted to.
-        errors /= (1 - (numbers / present.sum()).clip(max=0.9)) ** 2
+        errors = _squared_errors(column[:, None] - shapes[rows % length]) / (1 - shares) ** 2
         pick = int(np.nanmean(errors, axis=0).argmin())
+        cycle = Cycle(shapes[:, pick], spacing, float(np.sqrt((1 + shares[pick]) / (1 - shares[pick]))))
         parts = np.array_split(plain - errors[:, pick], min(rows.size // length, 4))
-        if (error := np.nanmean(errors[:, pick])) < least and all(np.nansum(part) >= 0 for part in parts):
-            share = min(numbers[pick] / present.sum(), 0.9)
-            cycle = Cycle(shapes[:, pick], spacing, float(np.sqrt((1 + share) / (1 - share))))
-            if _keeps_time(cycle, column):
-                best, least = cycle, error * (1 - _LEAST_GAIN)
+        helps = all(np.nansum(part) >= 0 for part in parts) and _keeps_time(cycle, column)
+        return float(np.nanmean(errors[:, pick])) if helps else np.inf, cycle
+
+    for length in lengths:
+        error, cycle = tried(length)
+        if error < least:
+            best, least = cycle, error * (1 - _LEAST_GAIN)
+    if best and best.shape.size not in _calendar(spacing).values():
+        # A smooth shape's length is blunt in the search, and an error in it adds up period by period.
+        found, reach = best.shape.size, min(best.shape.size // 50, _MOST_NEARBY)
+        nearby = range(found - reach, min(found + reach, LONGEST_CYCLE) + 1)
+        best = min(map(tried, nearby), key=lambda pair: pair[0])[1]
     return best
 
 
