@@ -89,13 +89,13 @@ def split() -> Iterator[bool]:
 
 
 def design() -> Iterator[bool]:
-    options = {"scheme": "running-sums", "arlfa": 1e4, "rate": 0.1, "trials": 200}
-    return _measure("design", "design", hundred(1.0), **options)
+    options = {"scheme": "local-cusum", "arlfa": 2.6e6, "rate": 0.1, "trials": 4000}
+    return _measure("design", "design", PAPER, **options)
 
 
 def compare() -> Iterator[bool]:
-    schemes = ["cusum-ac", "local-cusum", "level-triggered"]
-    return _measure("compare", "compare", hundred(0.1), schemes=schemes, arlfa=1000, trials=1500)
+    schemes = ["cusum-ac", "local-cusum"]
+    return _measure("compare", "compare", PAPER, schemes=schemes, arlfa=2.6e6, trials=2000)
 
 
 if __name__ == "__main__":

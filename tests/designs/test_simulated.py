@@ -7,6 +7,7 @@ import testbed
 from testbed.analysis.simulation.trials import run_trials
 from testbed.analysis.splitting import effort
 from testbed.core.schemes import BUILT_IN
+from testbed.designs.simulated import search
 from testbed.designs.simulated.designer import Designed, tune
 from testbed.designs.simulated.experiments import Experiments, Stage
 from testbed.designs.simulated.search_space import axes_for
@@ -155,3 +156,10 @@ def test_a_rare_target_that_any_threshold_meets_is_not_refused(monkeypatch):
     found = tune(PAPER.replace(sensors=[group]), "cusum", 5e4).estimate
     assert found.arlfa > 5e4
     assert (found.lower_bounds, found.delay) == (["arlfa"], 1)
+
+
+def test_a_design_recovers_when_the_search_misjudged_the_rate(monkeypatch):
+    """As short runs do under noise with memory: the budget is placed too early, on too steep a slope."""
+    monkeypatch.setattr(search, "_limit", lambda *_: search.Limit(0.3, -40.0, binds=True))
+    monkeypatch.setattr(search, "_climb", lambda _, first: first)
+    assert_holds_up(tune(PAPER, "local-cusum", 100, 0.1, trials=100), 100, 0.1)

@@ -8,7 +8,7 @@ from testbed.analysis.simulation.threshold import DIGITS
 from testbed.analysis.workers import LOCAL, Workers
 from testbed.core.arrays import to_digits
 from testbed.designs.simulated.experiments import Curve, Experiments, SplitExperiments, Stage, is_rare
-from testbed.designs.simulated.search import Candidate, search
+from testbed.designs.simulated.search import Candidate, Limit, search
 from testbed.designs.simulated.search_space import axes_for
 from testbed.errors import InputError, RunError
 from testbed.plugins.registry import find_scheme
@@ -110,14 +110,16 @@ def _correction(chosen: Candidate, curve: Curve, aim: _Aim, spend: bool) -> tupl
     return turn, to_digits(step.threshold * exp(turn * chosen.axis.scales_statistic), DIGITS + 2)
 
 
-def _calibrate(experiments: Experiments, chosen: Candidate, aim: _Aim, margin: bool) -> Designed:
+def _calibrate(
+    experiments: Experiments, chosen: Candidate, aim: _Aim, margin: bool, tried: int = 0
+) -> Designed:
     """A confirmation that misses a target moves the aim by as much, and is done again on other seeds."""
     curve, budget = (
         experiments.curve(chosen.axis.turn(chosen.position), Stage.CALIBRATE, 1.0),
         experiments.budget,
     )
-    aim = replace(aim, arlfa=experiments.arlfa * exp(margin * _MARGIN * experiments.error(curve)))
-    for attempt in range(_ATTEMPTS):
+    aim = first_aim = replace(aim, arlfa=experiments.arlfa * exp(margin * _MARGIN * experiments.error(curve)))
+    for attempt in range(tried, tried + _ATTEMPTS):
         turn, threshold = _correction(chosen, curve, aim, spend=False)
         scenario = chosen.axis.turn(chosen.position + turn)
         found = experiments.confirm(scenario, threshold, attempt)
@@ -135,8 +137,14 @@ def _calibrate(experiments: Experiments, chosen: Candidate, aim: _Aim, margin: b
         if found.send_rate > budget:
             believed = min(aim.rate, curve.send_rate(threshold).value)
             aim = replace(aim, rate=believed * budget / (found.send_rate + found.send_rate_error))
+    if found.send_rate > budget and turn > 0 and not tried:
+        # The search's short runs misjudged how the rate follows the key. These long ones tell.
+        slope = log(found.send_rate / curve.send_rate(threshold).value) / turn
+        position = chosen.position + turn
+        chosen = replace(chosen, position=position, limit=Limit(position, slope, binds=True))
+        return _calibrate(experiments, _refine(experiments, chosen, first_aim), first_aim, margin, _ATTEMPTS)
     raise RunError(
-        f"No design of {found.scheme!r} held up on fresh seeds in {_ATTEMPTS} tries. The last had ARLFA "
+        f"No design of {found.scheme!r} held up on fresh seeds in {attempt + 1} tries. The last had ARLFA "
         f"{found.arlfa:,.0f} and send rate {found.send_rate:.3g}. Try another --seed, or looser targets."
     )
 
