@@ -151,7 +151,9 @@ def test_compare_gives_no_budget_to_a_scheme_that_sends_everything_and_takes_sev
 def test_no_other_layer_tests_a_schemes_name_or_class():
     package = Path(testbed.__file__).parent
     names, classes = "|".join(BUILT_IN), "|".join(["Ladder", *(s.__name__ for s in BUILT_IN.values())])
-    test = re.compile(rf"""(==|!=| in) \(?"({names})"|(isinstance|issubclass)\(.*\b({classes})\b""")
+    # A law may be a mixture too: `dist == "mixture"` and `stats.Mixture` are not about the scheme.
+    by_name = rf'(?<!dist )(==|!=| in) \(?"({names})"'
+    test = re.compile(rf"{by_name}|(isinstance|issubclass)\(.*\b(?<!stats\.)({classes})\b")
     testing = {path.name for path in package.rglob("*.py") if test.search(path.read_text(encoding="utf-8"))}
     # The paper's experiments are about named schemes, and the guard checks a claim to be a ladder.
     assert testing == {"paper.py", "paper_page.py", "guard.py"}
