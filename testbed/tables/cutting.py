@@ -114,6 +114,9 @@ def by_period(
             slot += len(readings)
 
     for batch in batches:
+        if remarks.tolerant and slotter.newest is None and len(batch.moments):
+            # If times lie too far apart, those near the middle one count: the first may be the wrong one.
+            slotter.push(np.sort(batch.moments)[len(batch.moments) // 2], 0, np.nan)
         # Every row tells the time, so that the slots are the same whichever sensors are asked for.
         late, far = slotter.push(batch.moments, 0, np.nan)
         for stamp in map(quoted, batch.stamps[far]):

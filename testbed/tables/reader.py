@@ -107,7 +107,7 @@ class Recording:
         self._table = table
         self._headings = [column.name for column in table.columns]
         self._roles = roles = find_roles(self.name, table, options, sensors, remarks, live=self.live)
-        if options.grid:
+        if options.grid and not (self.live and remarks.tolerant):  # `timed` can do without times
             self._require_times("--period")
             if roles.clock and roles.clock.lacks_unit:
                 remarks.note("The times are bare numbers, and were taken for seconds.")
@@ -175,6 +175,7 @@ class Recording:
         choice, order = self._choose(sensors, labels)
         rows = self._rows.read(choice)
         if self.grid:
+            self._require_times("--period")
             chunks = cutting.by_period(self.name, rows, choice, self.grid, self._remarks, live=self.live)
         elif self._roles.key:
             chunks = cutting.by_time(self.name, rows, choice, self._remarks, live=self.live)
@@ -196,6 +197,7 @@ class Recording:
             self._require_times("The event clock")
         known = np.array([at for at, sensor in enumerate(sensors) if not self.live or self.has(sensor)], int)
         choice, _ = self._choose([sensors[at] for at in known], None)
+        self._remarks.start_pass()
         clock = self._roles.clock
         if is_timed := bool(clock and clock.in_seconds):
             self._rows.place_by_time()

@@ -60,6 +60,8 @@ def find_roles(
         key = (_naming(table.columns, sensors) if live else []) or _found_key(
             table, clock, free, remarks, live=live
         )
+        if {name_key(table.columns[at].name) for at in key} & set(map(name_key, sensors if key else ())):
+            key = []  # Readings that take a few values in turn can look like ids.
     # A column that only rises is probably a time that was not recognised.
     lacks_time = key and not clock and any(_rises(table.columns[at]) for at in free if at not in key)
     if (lacks_time and options.id_columns is None) or set(key) & set(parts.values()):

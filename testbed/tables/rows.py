@@ -83,7 +83,7 @@ class RowReader:
             self._sample_ids = self._ids([list(table.columns[at].sample) for at in roles.key], learn=True)
         self.newest_first = not live and isinstance(times := self._times(), Unwinder) and times.newest_first
         self._arriving: Iterator[Block] | None = None
-        if roles.key or options.grid:
+        if roles.key or (options.grid and roles.clock):
             self.place_by_time(options.grid.period if options.grid else 0.0)
 
     def place_by_time(self, period: float = 0.0) -> None:

@@ -388,3 +388,19 @@ def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_small_files_decode_whatever_their_encoding(encoding):
     assert decode_text('name = "é"\r\n\r\nx = 1'.encode(encoding), "a.toml") == 'name = "é"\n\nx = 1\n'
+
+
+def test_a_tolerant_reader_skips_a_first_time_that_is_far_from_the_rest(tmp_path):
+    (path := tmp_path / "a.csv").write_text(
+        "time,x\n5,9\n" + "".join(f"170000000{k},{k}.5\n" for k in range(9))
+    )
+    with open_recording(path, ReadOptions(period="1s"), sensors=["x"], tolerant=True) as recording:
+        readings = [x for chunk in recording.chunks(["x"]) for x in chunk.readings[:, 0]]
+        assert (readings, recording.skipped) == ([k + 0.5 for k in range(9)], 1)
+
+
+def test_a_sensor_whose_readings_take_turns_is_not_the_id(tmp_path):
+    lines = (f'{{"ts": {1700000000 + k}, "a": {1 + k % 3}.0, "b": {1 + k % 3}.0}}\n' for k in range(40))
+    (path := tmp_path / "a.jsonl").write_text("".join(lines))
+    with open_recording(path, sensors=["a", "b"]) as recording:
+        assert recording.columns == ["a", "b"]

@@ -14,7 +14,7 @@ from testbed.live.client.ordering import Ordering
 from testbed.tables.chunk import Timed
 from testbed.tables.slots import Grid, Slots
 
-_ITEMS_AT_ONCE = 1000
+_BYTES_AT_ONCE = 2**22
 
 
 class Row(NamedTuple):
@@ -57,7 +57,7 @@ class Arrivals:
         return item
 
     def _unpack(self, now: float) -> Iterator[Row | threading.Event]:
-        if not (items := self.inbox.take(most=_ITEMS_AT_ONCE)):
+        if not (items := self.inbox.take(up_to_bytes=_BYTES_AT_ONCE)):
             yield from _rows_of(self._ordering.wait(now))
         for _, group in groupby(items, type):
             alike = list(group)

@@ -36,14 +36,18 @@ class Inbox(Generic[Item]):
             self.add(item, size)
             return before + 1 - len(self._items)
 
-    def take(self, timeout: float | None = 0, most: int = 1) -> list[Item]:
-        """The oldest items. None come if the time runs out, or if it is closed and empty."""
+    def take(self, timeout: float | None = 0, up_to_bytes: int = 1) -> list[Item]:
+        """The oldest item, and more while they come to less than that. None come if the time runs out,
+        or if it is closed and empty."""
         with self._changed:
             self._changed.wait_for(lambda: self._items or self._closed, timeout)
-            taken = [self._items.popleft() for _ in range(min(most, len(self._items)))]
-            self._bytes -= sum(size for _, size in taken)
+            taken, left = [], self._bytes - up_to_bytes
+            while self._items and self._bytes > left:
+                item, size = self._items.popleft()
+                taken.append(item)
+                self._bytes -= size
             self._changed.notify_all()
-        return [item for item, _ in taken]
+        return taken
 
     def close(self) -> None:
         with self._changed:

@@ -1,5 +1,6 @@
 """`feed` and SensorClient on the event clock, held to `replay --period`."""
 
+import json
 import re
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -189,6 +190,13 @@ def test_what_is_garbled_late_or_early_is_counted_and_named(serve, tmp_path):
     assert "'feed of mote-0' skipped 2 reading(s) that came after" in " ".join(result.warnings)
 
 
+def test_a_garbled_line_among_the_first_is_counted_once(serve):
+    lines = [json.dumps({"ts": START + k, **dict.fromkeys(MOTES, k / 9)}) + "\n" for k in range(9)]
+    with piped(serve(**CLOCK).address, "".join([*lines[:4], "{oops\n", *lines[4:]])) as write:
+        result = write.end()
+    assert (result.slots, result.skipped["garbled"]) == (9, 1)
+
+
 def test_the_summary_names_a_stuck_sensor_and_a_source_that_has_stopped(serve, caplog):
     address = serve(motes(CENSORED), period="1s", lateness="0s", patience=0, heartbeat=0.05).address
     lines = [f"{START + k},{np.sin(k) if k < 30 else 0.5},{np.cos(k)},0\n" for k in range(80)]
@@ -261,6 +269,14 @@ def test_readings_without_a_time_are_of_now_and_then_missing(serve):
         client.send([9, 9, 9])
         assert abs(eventually(lambda: alarms_of(address))[0].time_ns / 1e9 - time.time()) < 25
         eventually(lambda: status_of(address).totals.missing >= 9)
+
+
+def test_a_pipe_without_times_is_stamped_as_it_comes(serve):
+    address = serve(motes(CENSORED), period="50ms").address
+    with piped(address, ",".join(MOTES) + "\n") as write:
+        eventually(lambda: write(["9,9,9\n"]) or alarms_of(address))
+        result = write.end()
+    assert abs(datetime.fromisoformat(result.alarm_times[0]).timestamp() - time.time()) < 200
 
 
 def test_without_a_server_the_buffer_fills_and_the_caller_waits(serve, tmp_path, monkeypatch):

@@ -74,13 +74,13 @@ def test_it_outlasts_a_reload_that_renumbers_the_sensors(serve, expected, clock)
 def test_an_acknowledgement_reaches_a_quiet_sensor(serve, expected):
     address = serve(SCENARIO, period="1s").address
     with testbed.SensorClient(address) as client:
-        send(client, True, range(110))
+        send(client, True, range(first := expected.alarms[0]))
         assert client.flush().alarm
         testbed.ack(to=address)
-        for slot in range(110, 140):
+        for slot in range(first, first + 20):
             send(client, True, [slot])
             client.flush()
-    assert alarms_of(address)[-1].slot < 115 < expected.episodes[0].last
+    assert alarms_of(address)[-1].slot <= first + 1 < first + 10 < expected.episodes[0].last
 
 
 def test_what_another_program_saved_is_ignored():

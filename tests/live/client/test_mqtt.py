@@ -187,9 +187,12 @@ def test_the_tutorial_ends_in_a_notification(serve, port, publish, feeding, rece
     messages = runpy.run_path(ROOT / "docs/examples/mqtt/pump.py")["messages"]
     (quiet := tmp_path / "quiet.jsonl").write_text("\n".join(map(json.dumps, islice(messages(START), 1200))))
     testbed.fit(quiet, learn=True, rate=0.1, period="1s", out=tmp_path / "pump.toml")
+    live = list(islice(messages(START + 7200, hot_from=30), 100))
+    (log := tmp_path / "live.jsonl").write_text("\n".join(map(json.dumps, live)))
+    (episode,) = testbed.replay(tmp_path / "pump.toml", log, runtime="local").episodes
     address = serve(tmp_path / "pump.toml", lateness="2s", notify=receiver.url).address
     with feeding(f"mqtt://127.0.0.1:{port}/plant/#", address) as end:
-        for message in islice(messages(START + 7200, hot_from=30), 100):
+        for message in live:
             publish("plant/pump", json.dumps(message))
         publish("plant/the/end", "1")
         end()
@@ -198,5 +201,5 @@ def test_the_tutorial_ends_in_a_notification(serve, port, publish, feeding, rece
     opened, closed = receiver.posts
     assert shown.keys() <= opened.keys()
     assert all(opened[key] == shown[key] for key in ("event", "incident", "drivers", "directions"))
-    assert 31 <= opened["first"] <= 35
+    assert 30 < opened["first"] == episode.first
     assert (closed["event"], closed["accepted"]) == ("closed", ["temp"])
