@@ -345,10 +345,19 @@ def _refit(own: Learner, settings: Settings) -> None:
         slots, lowest = own.era_slots[0] + own.era_slots[1], _as_peak(test, _LOWEST_PEAK)
         tail = fit_tail(highest, slots, lowest, _IMAGINED_GAPS[test // 2])
         own.foot[test], own.rarity[test], own.gap[test] = tail
+        if test // 2 < SHIFT:
+            own.gap[test] = _gap_far_out(own.gap[test], np.exp(own.foot[test]))
     # So few peaks fix a gap poorly, and the four tests for spikes see much the same noise.
     shared = (own.gap[0] + own.gap[1] + own.gap[2] + own.gap[3]) / 4
     for test in range(2 * SHIFT):
         own.gap[test] = (own.gap[test] + shared) / 2
+
+
+@compiled
+def _gap_far_out(gap: float, height: float) -> float:
+    """Among low peaks even normal noise has wide gaps, of 1 / (1 + height²). They narrow further out."""
+    normal = _IMAGINED_GAPS[LEVEL]
+    return max(gap - max(1 / (1 + height**2) - normal, 0.0), min(gap, normal))
 
 
 @compiled

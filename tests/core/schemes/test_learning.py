@@ -92,6 +92,12 @@ def test_a_fault_that_has_passed_is_not_accepted(length):
     assert np.abs(ways).max() < ACCEPTED
 
 
+def test_a_short_history_is_enough_to_notice_a_spike():
+    readings = noise(201, 40)
+    readings[200] = 7
+    assert watched(readings)[1][200].all()
+
+
 def test_a_second_step_soon_after_is_reported_and_the_way_back_is_not():
     slot = np.arange(4000)
     steps = 5.0 * (slot >= 2000) + 5 * (slot >= 2200) - 5 * (slot >= 2400)
