@@ -81,7 +81,7 @@ def ladder() -> Iterator[bool]:
 
 def trials() -> Iterator[bool]:
     detector = {"scheme": "level-triggered", "threshold": 4, "step": 1.55}
-    return _measure("evaluate, level-triggered", "evaluate", hundred(0.5, detector), trials=10_000)
+    return _measure("evaluate, level-triggered", "evaluate", hundred(0.5, detector), trials=2_000)
 
 
 def split() -> Iterator[bool]:
