@@ -81,6 +81,7 @@ def design() -> Iterator[bool]:
         (PAPER, "level-triggered", 2.6e6),
         (hundred(1.0), "running-sums", 1e6),
         (hundred(0.5), "level-triggered", 1e6),
+        (hundred(1.0), "level-triggered", 1e6),
     ):
         work = partial(testbed.design, scenario, scheme=scheme, arlfa=arlfa, rate=0.1, runtime="local")
         seconds, found = timed(work)
