@@ -205,7 +205,9 @@ class TestPublicRecordings:
     def _no_rehearsal(self, monkeypatch):
         monkeypatch.setattr("testbed.api.fit.rehearse", lambda *_: None)
 
-    def test_valves(self, public_data):
+    def test_valves(self, public_data, monkeypatch):
+        # Splitting eight times over would take a minute. The tests below go through it.
+        monkeypatch.setattr(calibration, "is_rare", lambda *_: False)
         cases = benchmark.skab(public_data, **benchmark.OPTIONS)
         assert len(cases) >= 8
         assert sum(case.delay is None or case.delay > 120 for case in cases) <= 1
