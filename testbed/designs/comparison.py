@@ -12,7 +12,7 @@ from math import ceil, inf, prod
 from typing import Any
 
 from testbed.analysis.metrics import Evaluation, Findings, without_change
-from testbed.analysis.simulation.effort import Effort, plan
+from testbed.analysis.simulation.effort import Effort, plan_delays
 from testbed.analysis.simulation.estimate import simulate
 from testbed.analysis.simulation.false_alarms import rates
 from testbed.analysis.simulation.threshold import ThresholdCurve
@@ -244,7 +244,7 @@ def _under_its_change(varied: Scenario, entry: Entry, workers: Workers, most_del
 def _simulate(network: Network, workers: Workers, most_delays: int | None, **false_alarms: Any) -> Evaluation:
     limits: dict[str, Any] = {}
     if most_delays:
-        usual = plan(network, 1, Effort(max_slots=network.change_span))
+        usual = plan_delays(network, Effort())
         limits = {"delay_trials": min(usual.trials, most_delays), "max_slots": usual.max_slots}
     return replace(simulate(network, workers=workers, **limits, **false_alarms), stopping_times={})
 

@@ -9,6 +9,7 @@ from testbed.plugins import registry
 
 LEVELS = {"levels": [{"below": 1.0, "rate": 0.2}]}
 KEYS = {
+    "learning": {"rate": 0.3},
     "mixture": {"window": 20},
     "dual-cusum": {"send_above": 2.0},
     "cusum-ac": LEVELS,
