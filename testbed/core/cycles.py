@@ -68,14 +68,14 @@ def _step(
 ) -> Floats:
     added = np.zeros(readings.shape)
     for own in np.ndindex(readings.shape):
-        length, reading, clock = lengths[own[1]], readings[own], clocks[own]
+        length, reading, clock = int(lengths[own[1]]), readings[own], int(clocks[own])
         clocks[own] += 1
         if not (length and abs(reading) < 1e150):
             continue
         shape, means, variances = shapes[own][:length], phase_means[own], phase_variances[own][:length]
         seen[own] += 1
         span = max(length, _SHORTEST_MEMORY)
-        gain, at = 1 / min(seen[own], span), clock % length
+        gain, at = 1 / min(float(seen[own]), span), clock % length
         for phase in range(length):
             error = reading - shape[at] - means[phase]
             means[phase] += gain * error
@@ -84,7 +84,7 @@ def _step(
         best, settled = variances.argmin(), seen[own] > span
         if variances[best] < variances[phases[own]] * (_CLEARLY_BETTER if settled else 1):
             phases[own] = best
-        at = (clock + phases[own]) % length
+        at = (clock + int(phases[own])) % length
         if not settled:
             offsets[own] = means[phases[own]]
         added[own] = shape[at] + offsets[own]

@@ -115,7 +115,10 @@ def test_sensors_with_memory_and_stale_indexes_cross_the_wire(detector, actors):
 @pytest.mark.parametrize("detector", [0, 2])
 def test_the_fused_loop_for_normal_sensors_gives_the_packet_result(f1, detector):
     laws = {"f0": {"dist": "norm", "loc": 2.0, "scale": 3.0}, "f1": {"dist": "norm", **f1}}
-    groups = [{"name": "m", "count": 1500, **laws}, {"name": "spared", "count": 100, "affected": False, **laws}]
+    groups = [
+        {"name": "m", "count": 1500, **laws},
+        {"name": "spared", "count": 100, "affected": False, **laws},
+    ]
     change = {"slot": 50}
     network = build_network(scenario(sensors=groups, detector=DETECTORS[detector], change=change))
     backend = RoleBackend(network, Layout(1600, "block", 1, block=32))

@@ -61,7 +61,7 @@ def obstacle_to_splitting(network: Network, work: float = _MOST_WORK) -> str | N
 
 def usual_alarms(sensors: int) -> int:
     """The precision by default, in plain false alarms: 1,000 on three sensors, and less on more."""
-    return round(np.clip(1000 * sqrt((3 + _SLOT_WORK) / (sensors + _SLOT_WORK)), 100, 1000))
+    return min(max(round(1000 * sqrt((3 + _SLOT_WORK) / (sensors + _SLOT_WORK))), 100), 1000)
 
 
 def is_drifting(found: Replicates) -> bool:

@@ -131,8 +131,8 @@ def _draw_anew(
             continue
         _cut(ranked, deserved, chances[row], picks, stretches)
         picked[:], free = False, 0
-        for rank in picks:
-            picked[ranks[row, rank]] = True
+        for pick in picks:
+            picked[ranks[row, pick]] = True
         for stretch in range(size):
             place = ranks[row, picks[stretch]]
             if stretch and picks[stretch] == picks[stretch - 1]:

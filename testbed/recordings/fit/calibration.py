@@ -11,11 +11,11 @@ from testbed.analysis.simulation.batch import Rows
 from testbed.analysis.simulation.threshold import ThresholdCurve
 from testbed.analysis.simulation.trials import run_trials
 from testbed.analysis.splitting.curve import threshold_by_splitting
-from testbed.designs.simulated.experiments import is_rare
 from testbed.core.arrays import Floats
 from testbed.core.copies import Copies
 from testbed.core.network import Network
 from testbed.core.schemes import FITTED
+from testbed.designs.simulated.experiments import is_rare
 from testbed.plugins.registry import find_scheme, make_scheme
 
 CELLS = 3_000_000
