@@ -18,7 +18,7 @@ from testbed.core.streams import child_keys, offsets_of
 Rule = tuple[Floats, Ints, float]
 """The windows, what silence is worth under each, and the limit."""
 
-SENSORS_AT_ONCE = 1024
+SENSORS_AT_ONCE = 2048
 
 
 @compiled
@@ -52,13 +52,15 @@ def draw_and_judge(
         strip = slice(first, first + SENSORS_AT_ONCE)
         loc, scale, shift, inverse_scale = draws[0][strip], draws[1][strip], draws[2][strip], table[1][strip]
         offsets, z = offsets_of(sensors[strip]), normals[: len(loc)]
+        is_standard = (loc == 0).all() and (scale == 1).all()
         for row in range(len(keys)):
             flags = changed[row % len(changed)]
             child_keys(keys[row : row + 1], offsets, bits)
             standard_normals(bits, z, is_slow)
             change(z, flags[strip] if len(flags) > 1 else flags, shift, draws[3][strip])
-            for m in range(len(z)):  # to a reading and back, for the sake of its rounding
-                z[m] = (loc[m] + scale[m] * z[m] - loc[m]) * inverse_scale[m]
+            if not is_standard:
+                for m in range(len(z)):  # to a reading and back, for the sake of its rounding
+                    z[m] = (loc[m] + scale[m] * z[m] - loc[m]) * inverse_scale[m]
             if len(table) == 3:
                 for m in range(len(z)):
                     z[m] = of_shift(z[m], shift[m])

@@ -12,7 +12,7 @@ from functools import cache
 import numpy as np
 
 from testbed.core.arrays import Floats, Ints, Mask
-from testbed.core.block_kernels import SENSORS_AT_ONCE, draw_and_judge, judge
+from testbed.core.block_kernels import draw_and_judge, judge
 from testbed.core.evidence import UNIT, largest_llr, on_grid, sum_evidence
 from testbed.core.laws.families.continuous import NormalPair
 from testbed.core.network import Network
@@ -21,6 +21,8 @@ from testbed.core.schemes.cusum_ac import Censor, Silence
 from testbed.core.sensors import ONE_RUN, SensorBank
 
 _CACHED_READINGS = 2**16
+_LEAST_FUSED = 64
+"""Fewer sensors are drawn faster several slots at a time."""
 
 
 def obstacle_to_sums(network: Network) -> str | None:
@@ -90,7 +92,7 @@ class BlockBank:
             ((windows, self.silence, self._limit), sendings.sends, sums),
         )
         pair, ids = bank.sensors.laws.only_family, bank.sensors.ids
-        if isinstance(pair, NormalPair) and not bank.world and ids.size > SENSORS_AT_ONCE // 16:
+        if isinstance(pair, NormalPair) and not bank.world and ids.size > _LEAST_FUSED:
             changed = np.array(bank.changed(slots), order="C")
             return draw_and_judge(bank.keys(slots), ids, changed, pair.sampler[1], pair.ratio[1], *into)
         step = max(_CACHED_READINGS // ids.size, 1)

@@ -116,12 +116,12 @@ def test_sensors_with_memory_and_stale_indexes_cross_the_wire(detector, actors):
 def test_the_fused_loop_for_normal_sensors_gives_the_packet_result(f1, detector):
     laws = {"f0": {"dist": "norm", "loc": 2.0, "scale": 3.0}, "f1": {"dist": "norm", **f1}}
     groups = [
-        {"name": "m", "count": 1500, **laws},
+        {"name": "m", "count": 2400, **laws},
         {"name": "spared", "count": 100, "affected": False, **laws},
     ]
     change = {"slot": 50}
     network = build_network(scenario(sensors=groups, detector=DETECTORS[detector], change=change))
-    backend = RoleBackend(network, Layout(1600, "block", 1, block=32))
+    backend = RoleBackend(network, Layout(2500, "block", 1, block=32))
     assert play(backend, legs_of([100])) == play(LocalBackend(network), legs_of([100]))
 
 

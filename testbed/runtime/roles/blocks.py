@@ -22,8 +22,11 @@ TILE_SENSORS = 8192
 """A tile's tables stay in the processor's cache. Checkpoints name the tiles, so a change to this is a change
 to their format."""
 
-TILE_READINGS = 2**19
+TILE_READINGS = 2**20
 """In one block: enough that the calls from Python do not count."""
+
+_ACTOR_READINGS = 2**25
+"""In one block at most, since an actor keeps what each strategy would send until the block is settled."""
 
 MOST_BLOCK_SLOTS = 8192
 """An order must fit a socket's buffer, or both ends could be stuck sending."""
@@ -33,7 +36,8 @@ ORDERS_AHEAD = 2
 
 
 def block_slots(sensors_per_actor: int) -> int:
-    return min(TILE_READINGS // min(sensors_per_actor, TILE_SENSORS), MOST_BLOCK_SLOTS)
+    worthwhile = TILE_READINGS // min(sensors_per_actor, TILE_SENSORS)
+    return min(worthwhile, max(_ACTOR_READINGS // sensors_per_actor, 16), MOST_BLOCK_SLOTS)
 
 
 class Tile:

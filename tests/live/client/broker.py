@@ -3,7 +3,7 @@
 import asyncio
 import socket
 import threading
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from amqtt.broker import Broker
 from paho.mqtt.client import Client
@@ -40,7 +40,8 @@ def broker(port=None, passwords=None, **listener):
         return running
 
     async def stop():
-        await running.shutdown()
+        with suppress(TimeoutError):  # it waits for ever for a message that its client never acknowledged
+            await asyncio.wait_for(running.shutdown(), 2)
         for task in asyncio.all_tasks() - {asyncio.current_task()}:
             task.cancel()
 
