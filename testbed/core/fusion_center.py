@@ -74,7 +74,7 @@ class FusionCenter(Stateful):
         heard = passage.delivered
         value = as_heard(heard, packets.value)
         strategy = self.strategy[:, None]
-        if (sent.strategy != strategy).any():
+        if np.count_nonzero(sent.strategy != strategy):
             strategy = np.where(heard, sent.strategy, strategy)
         coins = partial(self._coins, slot)
         received = Reception(self.sensors, heard, value, strategy, absent, missing=sent.missing, coins=coins)
@@ -94,7 +94,7 @@ class FusionCenter(Stateful):
         strategy = before if decision.strategy is None else decision.strategy
         value = np.full(before.shape, np.nan) if decision.value is None else decision.value
         forget = alarm & self.restarts_sensors
-        if alarm.any():
+        if np.count_nonzero(alarm):
             if np.isnan(decision.statistic).any():
                 raise RunError(f"The statistic of {self.scheme_name!r} is NaN in slot {slot}. Fix its rules.")
             restart(self.memories["rule"], forgotten(self.rule), alarm)

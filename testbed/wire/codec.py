@@ -85,17 +85,18 @@ def gather(batches: Sequence[SampleBatch], size: int, strategy: Ints, first: int
     `strategy` is the fusion center's own index, which stands for sensors that sent none of theirs.
     No backlog means no `earlier` array at all.
     """
-    packets = Packets(np.zeros((1, size), bool), np.full((1, size), np.nan))
-    sent = Transmission(packets, strategy[:, None].copy())
-    if longest := max((max(batch.earlier_counts, default=0) for batch in batches), default=0):
+    packets, index = Packets(np.zeros((1, size), bool), np.empty((1, size))), strategy.item()
+    packets.value.fill(np.nan)
+    sent = Transmission(packets, np.array([[index]]))
+    if longest := max([max(batch.earlier_counts) for batch in batches if batch.earlier_counts], default=0):
         packets.earlier = np.full((1, size, longest), np.nan)
         packets.earlier_count = np.zeros((1, size), np.int64)
     for batch in batches:
         numbers = column(batch.sensors, np.uint32)
         _unpack(numbers, column(batch.values, float), first, packets.send[0], packets.value[0])
-        if batch.strategies or batch.strategy != strategy[0]:
+        if batch.strategies or batch.strategy != index:
             if sent.strategy.shape[1] < size:
-                sent.strategy = np.full((1, size), strategy[0])
+                sent.strategy = np.full((1, size), index)
             sent.strategy[0][numbers - first] = batch.strategies or batch.strategy
         if batch.missing:
             sent.missing = np.zeros((1, size), bool) if sent.missing is None else sent.missing

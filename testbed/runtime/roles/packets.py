@@ -17,7 +17,7 @@ from testbed.results.histogram import Histogram
 from testbed.results.journal import Trace
 from testbed.results.meters import Meters, Totals
 from testbed.runtime.backend import Leg
-from testbed.runtime.roles.role import Readings, Role, warm_bank, warm_center
+from testbed.runtime.roles.role import CensoredReadings, Readings, Role, warm_bank, warm_center
 from testbed.runtime.roles.transport import Transport, clock_offsets
 from testbed.v1.actors_pb2 import Tick
 from testbed.v1.messages_pb2 import SampleBatch
@@ -33,9 +33,9 @@ class PacketSensors(Role):
     def __init__(self, network: Network, part: Ints | slice) -> None:
         self.bank = SensorBank(network, part)
         self.parts = {"bank": self.bank}
-        self._readings = Readings(self.bank)
         self._works_ahead = network.scheme.plain_ladder and not self.bank.downlink and self.bank.draws_ahead
         """Such sensors remember nothing, so they may judge the next slot before they hear of this one."""
+        self._readings = (CensoredReadings if self._works_ahead else Readings)(self.bank)
         self._next_slot = 0
         self._ready: tuple[int, bytes] = (0, b"")
 
@@ -63,7 +63,7 @@ class PacketSensors(Role):
                 self._ready = (slot, self._sense(slot))
 
     def _sense(self, slot: int) -> bytes:
-        return encode_batch(slot, self.bank.sense(slot, self._readings.of(slot)), self.bank.sensors.ids)
+        return encode_batch(slot, self._readings.sense(slot), self.bank.sensors.ids)
 
     def feed(self, first_slot: int, readings: Floats) -> None:
         self._readings.feed(first_slot, readings)

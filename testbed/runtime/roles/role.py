@@ -12,14 +12,16 @@ and the legs since are run again. They draw the same random numbers, so the resu
 """
 
 from collections.abc import Collection, Mapping
+from functools import cache
 
 import numpy as np
 
-from testbed.core.arrays import Floats, Ints
+from testbed.core.arrays import Floats, Ints, Mask
 from testbed.core.evidence import as_heard
 from testbed.core.fusion_center import FusionCenter
-from testbed.core.scheme import Memory, Reception
-from testbed.core.sensors import SensorBank
+from testbed.core.scheme import Memory, Packets, Reception
+from testbed.core.schemes.cusum_ac import Censor
+from testbed.core.sensors import SensorBank, Transmission
 from testbed.core.state import Stateful
 from testbed.results.journal import Trace
 from testbed.runtime.backend import Leg
@@ -88,7 +90,7 @@ def unnest(memory: Memory) -> dict[str, Memory]:
     return memories
 
 
-_DRAWS_AT_ONCE = 4096
+_DRAWS_AT_ONCE = 2**16
 _MOST_SLOTS_AHEAD = 256
 
 
@@ -114,6 +116,31 @@ class Readings:
             return None
         row = slot - self._slots.start
         return self._rows[row : row + 1]
+
+    def sense(self, slot: int) -> Transmission:
+        return self._bank.sense(slot, self.of(slot))
+
+
+class CensoredReadings(Readings):
+    """For a plain ladder. What it draws ahead it also censors ahead, under every strategy."""
+
+    _judged = range(0)
+    _sends: list[Mask]
+
+    def sense(self, slot: int) -> Transmission:
+        bank, readings = self._bank, self.of(slot)
+        if self._recorded or self._ahead == 1 or readings is None:
+            return bank.sense(slot, readings)
+        if self._judged != self._slots:
+            assert isinstance(bank.rule, Censor)
+            llr, slots = bank.sensors.laws.llr(self._rows), np.array(self._slots)
+            coins = cache(lambda: bank.coins(slots))
+            self._sends = [] if np.isnan(llr).any() else [one.sends(llr, coins) for one in bank.rule.table]
+            self._judged = self._slots
+        if not self._sends:
+            return bank.sense(slot, readings)
+        row, strategy = slot - self._slots.start, bank.memories["own"]["strategy"]
+        return Transmission(Packets(self._sends[strategy.item()][row : row + 1], readings), strategy)
 
 
 def warm_bank(bank: SensorBank) -> None:

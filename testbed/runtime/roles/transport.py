@@ -77,23 +77,25 @@ class SocketTransport(Transport):
     """The asking end. Raises OSError if an address cannot be reached."""
 
     def __init__(self, addresses: Sequence[Address], secret: bytes) -> None:
-        # Unlike epoll, these need no system call to start or stop watching a stream.
-        self._selector = getattr(selectors, "PollSelector", selectors.SelectSelector)()
+        self._selector = selectors.DefaultSelector()
         with ExitStack() as stack:
             self._streams = [stack.enter_context(_dial(address, secret)) for address in addresses]
             stack.pop_all()
+        for line, stream in enumerate(self._streams):
+            self._selector.register(stream, selectors.EVENT_READ, line)
 
     def send(self, request: bytes) -> None:
         for stream in self._streams:
             _write(stream, request)
 
     def receive(self) -> Iterator[tuple[int, bytes]]:
-        for line, stream in enumerate(self._streams):
-            self._selector.register(stream, selectors.EVENT_READ, line)
-        while self._selector.get_map():
-            for ready, _ in self._selector.select():
-                self._selector.unregister(ready.fileobj)
-                yield ready.data, _read(self._streams[ready.data])
+        waiting = set(range(len(self._streams)))
+        while waiting:
+            ready = [key.data for key, _ in self._selector.select() if key.data in waiting]
+            # If only lines that have answered are ready, with their next answers, wait on another.
+            for line in ready or [min(waiting)]:
+                waiting.remove(line)
+                yield line, _read(self._streams[line])
 
     def close(self) -> None:
         for stream in self._streams:
