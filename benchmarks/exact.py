@@ -53,6 +53,7 @@ def _unlike(count: int) -> dict[str, tuple[Law, Law]]:
         "binomial": (Law("binom", {"n": 20, "p": base / 20}), Law("binom", {"n": 20, "p": base * step / 20})),
         "Laplace": (Law("laplace", {}), Law("laplace", {"loc": step - 1})),
         "t": (Law("t", {"df": 4}), Law("t", {"df": 4, "loc": step - 1})),
+        "lognormal": (Law("lognorm", {"s": base / 5}), Law("lognorm", {"s": base / 5, "scale": step})),
     }
 
 
@@ -66,7 +67,7 @@ def laws() -> Iterator[bool]:
     numpy_ns = 1e9 / _DRAWN * timed(partial(np.random.default_rng(0).standard_normal, _DRAWN), 30)[0]
     print(f"NumPy draws a normal in {numpy_ns:.1f} ns. Sensors that all differ:")
     for name in _unlike(1):
-        count = 10_000 if name in ("Laplace", "t") else 1_000_000
+        count = {"Laplace": 10_000, "t": 100_000, "lognormal": 100_000}.get(name, 1_000_000)
         _set_up(name, 2)
         seconds, built = timed(partial(_set_up, name, count))
         some = built.take(slice(_DRAWN))

@@ -1,5 +1,6 @@
 """A histogram of times, of fixed size."""
 
+from bisect import bisect_left
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,6 +11,7 @@ from testbed.core.arrays import Floats, Ints
 EDGES_MS = np.geomspace(1e-3, 1e6, 1048)
 _MIDDLES_MS = np.sqrt(EDGES_MS[1:] * EDGES_MS[:-1])
 _INNER_EDGES_MS = EDGES_MS[1:-1]
+_PLAIN_EDGES_MS = _INNER_EDGES_MS.tolist()
 
 
 @dataclass
@@ -19,7 +21,7 @@ class Histogram:
     counts: Ints = field(default_factory=lambda: np.zeros(_MIDDLES_MS.size, np.int64))
 
     def add(self, milliseconds: float, count: int = 1) -> None:
-        self.counts[_INNER_EDGES_MS.searchsorted(milliseconds)] += count
+        self.counts[bisect_left(_PLAIN_EDGES_MS, milliseconds)] += count
 
     def add_each(self, milliseconds: Floats) -> None:
         self.counts += np.bincount(_INNER_EDGES_MS.searchsorted(milliseconds), minlength=self.counts.size)
