@@ -10,7 +10,7 @@ from testbed.core.arrays import Floats, Ints
 from testbed.core.fusion_center import FusionCenter, Outcome
 from testbed.core.network import Network
 from testbed.core.scheme import Memory, Sensors
-from testbed.core.schemes.cusum_ac import CusumRule
+from testbed.core.schemes.cusum_ac import Censor, CusumRule
 from testbed.core.sensors import SensorBank, Transmission
 from testbed.core.state import Stateful
 from testbed.results.histogram import Histogram
@@ -33,7 +33,8 @@ class PacketSensors(Role):
     def __init__(self, network: Network, part: Ints | slice) -> None:
         self.bank = SensorBank(network, part)
         self.parts = {"bank": self.bank}
-        self._works_ahead = network.scheme.plain_ladder and not self.bank.downlink and self.bank.draws_ahead
+        only_censors = network.scheme.plain_ladder and type(self.bank.rule) is Censor
+        self._works_ahead = only_censors and not self.bank.downlink and self.bank.draws_ahead
         """Such sensors remember nothing, so they may judge the next slot before they hear of this one."""
         self._readings = (CensoredReadings if self._works_ahead else Readings)(self.bank)
         self._next_slot = 0
