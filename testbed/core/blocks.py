@@ -71,10 +71,10 @@ class BlockBank:
         self.uplink = network.link and Uplink(network.link.take(part), self.bank.sensors.ids)
         self._link_memory = self.uplink.start(network.seed, ONE_RUN) if self.uplink else {}
         self._windows = None
-        if not any(strategy.tosses_coins and not strategy.sends_everything for strategy in self._table):
-            ends = np.array([(strategy.low, strategy.high) for strategy in self._table])
-            ends[[strategy.sends_everything for strategy in self._table]] = np.nan
-            self._windows = None if self.uplink else ends
+        tosses = any(strategy.tosses_coins and not strategy.sends_everything for strategy in self._table)
+        if not (tosses or self.uplink):
+            self._windows = np.array([(strategy.low, strategy.high) for strategy in self._table])
+            self._windows[[strategy.sends_everything for strategy in self._table]] = np.nan
 
     def sense(self, slots: Ints) -> tuple[Sendings, Ints]:
         """What each strategy sends; and its evidence in units and its packets, each (slots, strategies)."""
@@ -86,11 +86,8 @@ class BlockBank:
         return sendings, sums
 
     def _judge_quickly(self, windows: Floats, sendings: Sendings, sums: Ints) -> bool:
-        bank, slots, into = (
-            self.bank,
-            sendings.slots,
-            ((windows, self.silence, self._limit), sendings.sends, sums),
-        )
+        bank, slots = self.bank, sendings.slots
+        into = (windows, self.silence, self._limit), sendings.sends, sums
         pair, ids = bank.sensors.laws.only_family, bank.sensors.ids
         if isinstance(pair, NormalPair) and not bank.world and ids.size > _LEAST_FUSED:
             changed = np.array(bank.changed(slots), order="C")
